@@ -1,0 +1,83 @@
+"""Checks on single arguments. Each error names the argument."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ._kernels.jit import Floats, Words
+
+UNLIMITED = 2**62
+
+
+def real(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "[]"
+) -> float:
+    """A number in an interval; `ends` holds the interval's two brackets."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, float | numbers.Real):
+        raise TypeError(f"{name} must be a number, got {reprlib.repr(value)}")
+    number = float(value)
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(f"{name} must be in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value!r}")
+    return number
+
+
+def whole(name: str, value: Any, low: int) -> int:
+    """A whole number from `low` up. A float such as 1e5 will do."""
+    number = real(name, value)
+    if number < low or not number.is_integer():
+        raise ValueError(f"{name} must be a whole number of at least {low}, got {value!r}")
+    return min(int(value), UNLIMITED)
+
+
+def budget(name: str, value: Any, low: int) -> int:
+    """A whole number, where None and inf mean no limit."""
+    return UNLIMITED if value is None or real(name, value) == math.inf else whole(name, value, low)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, int | np.bool_ | np.integer) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, got {reprlib.repr(value)}")
+    return bool(value)
+
+
+def floats(name: str, value: Any) -> Floats:
+    """A new array of real numbers."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "fiubO":
+            return np.array(array, np.float64, order="C")
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} must hold real numbers, got {reprlib.repr(value)}")
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A sentence that suggests the closest known word, if one is close."""
+    close = difflib.get_close_matches(word, known, n=1, cutoff=0.5)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def generator_state(rng: Any, seed: Any) -> Words:
+    """The four words of an SFC64 generator. A `Generator` is advanced, like any use of it."""
+    if rng is not None and seed is not None:
+        raise TypeError("rng and seed are synonyms: give only one")
+    name, source = ("rng", rng) if seed is None else ("seed", seed)
+    if isinstance(source, np.random.BitGenerator):
+        source = np.random.Generator(source)
+    if isinstance(source, np.random.Generator | np.random.RandomState):
+        source = int.from_bytes(source.bytes(16), "little")
+    try:
+        return np.asarray(np.random.SFC64(source).state["state"]["state"], np.uint64)
+    except (TypeError, ValueError) as error:
+        kinds = "a non-negative int, a SeedSequence or a Generator"
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name} must be {kinds}, got {reprlib.repr(source)}") from None

@@ -1,0 +1,122 @@
+"""Ranking and the best point when values alone do not decide: under constraints or noise."""
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from ._constraints import Constraints
+from ._evaluate import Objective
+from ._kernels import stopping
+from ._kernels.jit import Floats
+from ._kernels.state import State
+from ._lagrangian import Lagrangian
+from ._noise import Noise, reevaluations
+from ._space import Space
+
+
+def finite_or_inf(values: list[float] | Floats) -> Floats:
+    array = np.array(values, np.float64)
+    return np.where(np.isfinite(array), array, inf)
+
+
+@dataclass
+class Standing:
+    """The record under constraints. While nothing is feasible, the least violation is best."""
+
+    maxcv: float = inf  # of the best point
+    value: float = inf  # and its value, while it is infeasible
+    feasible: bool = False
+    any_finite: bool = False
+    run_f: float = inf  # the best feasible value of the current run
+    doubts: int = 0  # generations for which the run has looked converged but was not feasible
+
+
+@dataclass
+class Batch:
+    """One generation's evaluations."""
+
+    X: Floats
+    f: Floats
+    G: Floats | None
+    again: Floats | None
+
+
+class Judge:
+    """Sits between the evaluations and `tell`."""
+
+    def __init__(self, space: Space, constraints: Constraints | None, noise: bool) -> None:
+        self.space, self.constraints = space, constraints
+        self.noise = Noise() if noise else None
+        self.lagrangian, self.standing = Lagrangian(), Standing()
+
+    def attach(self, s: State) -> None:
+        """Take over the ranking of a run."""
+        s.raw, s.extra = 0, self.extra(s.lam)
+
+    def extra(self, lam: int) -> int:
+        """Evaluations that a generation needs besides lam. One is held back for the final mean."""
+        return reevaluations(lam) + 1 if self.noise else 0
+
+    def forget_run(self) -> None:
+        self.lagrangian = Lagrangian()
+        self.standing.run_f, self.standing.doubts = inf, 0
+        self.noise = self.noise and Noise()
+
+    def evaluate(self, s: State, objective: Objective) -> Batch:
+        """Call the user's functions. This changes nothing, so an exception loses no state."""
+        X = np.asarray(s.X[: s.lam])
+        G = self.constraints(X) if self.constraints else None
+        if not self.noise:
+            return Batch(X, np.array(objective(X)), G, None)
+        values = np.array(objective(np.concatenate([X, self.space.to_user(s, Noise.nudged(s))])))
+        return Batch(X, values[: s.lam], G, finite_or_inf(values[s.lam :]))
+
+    def offer(self, s: State, X: Floats, f: Floats, G: Floats) -> None:
+        """Keep the best of these points if it beats the best so far. Under noise, the newest wins."""
+        assert self.constraints
+        standing = self.standing
+        standing.any_finite |= bool((f < inf).any())
+        maxcv = self.constraints.violations(G).max(axis=1, initial=0.0)
+        merit = np.where(self.constraints.feasible(G), f, inf)
+        if merit.min() < inf:
+            i = int(merit.argmin())
+            standing.run_f = min(standing.run_f, float(f[i]))
+            if f[i] < s.best_f or self.noise:
+                s.best_f, s.best_x[:] = f[i], X[i]
+                standing.feasible, standing.maxcv = True, float(maxcv[i])
+        elif not standing.feasible and maxcv.min() < standing.maxcv:
+            i = int(maxcv.argmin())
+            s.best_x[:], standing.maxcv, standing.value = X[i], float(maxcv[i]), float(f[i])
+
+    def rank(self, s: State, batch: Batch) -> None:
+        """Fill in `values` and `keys`."""
+        s.sinking |= bool((batch.f == -inf).any())
+        values = f = finite_or_inf(batch.f)
+        penalty = np.zeros(s.lam)
+        if self.constraints and batch.G is not None:
+            equal = self.constraints.equal
+            self.offer(s, batch.X, f, batch.G)
+            self.lagrangian.engage(f, batch.G, equal, s.n)
+            penalty = self.lagrangian.penalty(batch.G, equal)
+            values = finite_or_inf(f + penalty)
+            if values[best := int(values.argmin())] < inf:
+                self.lagrangian.adapt(float(f[best]), batch.G[best], equal, s.n)
+        s.values[: s.lam] = s.keys[: s.lam] = values
+        if self.noise and batch.again is not None:
+            self.noise.rank(s, values, finite_or_inf(batch.again + penalty[: batch.again.size]))
+            s.nfev += batch.again.size
+            median = float(np.sort(f)[s.lam // 2])
+            self.noise.observe(median)
+            if median < inf and (not self.constraints or self.standing.run_f < inf):
+                s.best_f = median  # a lucky sample must not reach ftarget
+
+    def review(self, s: State) -> None:
+        """After `tell`: a run has converged only if it did so on a feasible point."""
+        self.attach(s)
+        if self.constraints and stopping.FTOL <= s.verdict <= stopping.PRECISION:
+            slack = max(1e-6 * abs(s.low), max(1e-6, 100 * s.ftol) * min(1.0, s.f_unit))
+            if not self.standing.run_f <= s.low + slack:
+                self.standing.doubts += 1
+                s.verdict = stopping.STAGNATION if self.standing.doubts > 100 + 20 * s.n else 0
+        stopping.decide(s)

@@ -1,0 +1,1 @@
+"""The compiled arithmetic. Nothing here imports from the package above."""

@@ -1,0 +1,149 @@
+"""When a run is over, and why. The tests cost O(n) a generation and keep a fixed-size record."""
+
+from math import inf, sqrt
+
+from .jit import kernel
+from .state import State
+
+# The criteria, by code. Checkpoints store the names.
+NAMES = (
+    None, "ftarget", "ftol", "xtol", "precision", "fixed", "maxfev", "maxiter", "maxtime",
+    "nonfinite", "flat", "stagnation", "noeffect", "condition", "diverged", "callback",
+)  # fmt: skip
+(
+    RUNNING, FTARGET, FTOL, XTOL, PRECISION, FIXED, MAXFEV, MAXITER, MAXTIME,
+    NONFINITE, FLAT, STAGNATION, NOEFFECT, CONDITION, DIVERGED, CALLBACK,
+) = range(len(NAMES))  # fmt: skip
+
+TRAIL = 48  # generations sampled for the stagnation test
+_EPS = 2.0**-52
+_BLIND = 20  # generations spent in search of a first finite or different value
+
+
+@kernel
+def watch_values(s: State) -> None:
+    """The tests on a generation's values."""
+    low, high = s.low, s.high
+    s.blank = s.blank + 1 if low == inf else 0
+    if s.blank:
+        s.flat = s.streak = 0
+        if s.blank >= (_BLIND if s.run_f == inf else 3 * _BLIND):
+            s.verdict = NONFINITE if s.run_f == inf else STAGNATION
+        return
+    if high > low:
+        s.spread = high - low
+        if s.f_unit == 0.0:  # the median is safe from penalties on the worse half
+            s.f_unit = s.level - low if low < s.level < inf else min(s.spread, abs(low) or 1.0)
+
+    tolerance = max(s.ftol * min(1.0, s.f_unit), min(8.0 * _EPS * abs(low), 0.01 * s.f_unit))
+    # Integer variables never stop moving, so there only the best values can settle.
+    top = low if s.integers.size else high
+    s.streak_low, s.streak_high = min(s.streak_low, low), max(s.streak_high, low)
+    if s.streak == 0 or s.streak_high - s.streak_low >= tolerance:
+        s.streak, s.streak_low, s.streak_high = 0, low, low
+    s.streak += 1
+    s.flat = s.flat + 1 if s.values[s.order[(3 * s.lam) // 4]] == low else 0
+
+    window = 10 + 30 * s.n // s.lam + s.patience
+    if s.f_unit == 0.0:
+        if s.flat >= _BLIND:
+            s.verdict = FLAT
+    elif s.flat >= window or (s.streak >= window and top - low < tolerance):
+        # Equal values are convergence if they drew together until rounding, be it in single
+        # precision, hid the differences. After a jump they are a plateau.
+        rounding = min(1e-6 * abs(low), 0.01 * s.f_unit)
+        if s.spread <= max(tolerance, rounding) or s.integers.size:
+            if s.ftol > 0.0:
+                s.verdict = FTOL
+        elif s.flat >= window:
+            s.verdict = FLAT
+
+
+@kernel
+def watch_progress(s: State) -> None:
+    """Stagnation: neither the best nor the median values fall over a window that grows."""
+    s.age += s.pace
+    if s.age < s.trail_next:
+        return
+    window = max(100.0 + 100.0 * s.n * sqrt(s.n) / s.lam + s.patience, 0.2 * s.age)
+    s.trail_next = int(s.age + window / TRAIL + 0.5)
+    trail, third = s.trail, TRAIL // 3
+    trail[0, s.trail_size], trail[1, s.trail_size] = s.low, s.level
+    s.trail_size += 1
+    if s.trail_size < TRAIL:
+        return
+    wins = 0  # of the newest third over the oldest, pair by pair
+    for row in range(2):
+        count = 0
+        for old in range(third):
+            for new in range(2 * third, TRAIL):
+                count += trail[row, new] < trail[row, old]
+        wins = max(wins, count)
+        for k in range(2 * third):
+            trail[row, k] = trail[row, k + third]
+    s.trail_size = 2 * third
+    if 2 * wins <= third * third and s.age - s.run_age > 0.5 * window and not s.verdict:
+        # An objective's own rounding errors can exceed ftol when its minimum is large.
+        settled = s.high - s.low < min(s.ftol * abs(s.low), 1e-6 * s.f_unit)
+        s.verdict = FTOL if settled else STAGNATION
+
+
+@kernel
+def keep_in_range(s: State) -> float:
+    """Update `stds`, hold them where floats work, and return the largest in units of sigma0."""
+    stds, D, norms, sigma0, sigma = s.stds, s.D, s.norms, s.sigma0, s.sigma
+    widest = 0.0
+    for j in range(s.n):
+        stds[j] = sigma * D[j] * norms[j]
+        widest = max(widest, stds[j] / sigma0[j])
+    factor = min(max(widest, 1e-150), 1e50) / widest if widest > 0.0 else 1.0
+    if factor != 1.0 or not 1e-170 < sigma < 1e100:
+        for j in range(s.n):
+            D[j] *= sigma * factor
+            stds[j] *= factor
+        s.sigma = 1.0
+    return widest
+
+
+@kernel
+def watch_steps(s: State, widest: float) -> None:
+    """The tests on the distribution."""
+    mean, stds, x_unit = s.mean, s.stds, s.x_unit
+    s.peak = max(s.peak, widest)
+    moving = small = numb = 0
+    for j in range(s.n):
+        is_small = stds[j] <= s.xtol * x_unit[j] or x_unit[j] == inf
+        is_still = mean[j] + 0.2 * stds[j] == mean[j]
+        small += is_small
+        moving += not (is_small or is_still)
+        numb += is_still and stds[j] > 0.01 * s.peak * s.sigma0[j]
+    if widest > 1e30:
+        s.verdict = DIVERGED
+    elif numb:  # rounding stops a variable that has not converged
+        s.verdict = NOEFFECT
+    elif (moving == 0 or widest < 1e-149) and s.integers.size < s.n and not s.blank:
+        s.verdict = XTOL if small == s.n else PRECISION
+        # Steps also vanish by chance under noise, but then the values do not come together.
+        if s.f_unit == 0.0 or (widest < 1e-6 and 1e-3 * s.f_unit < s.quartile - s.low < inf):
+            s.verdict = STAGNATION
+    elif s.condition > 1e11:
+        s.verdict = CONDITION
+    elif (s.age > s.max_age or s.nfev >= s.run_maxfev) and not s.verdict:
+        s.verdict = MAXITER
+    if s.sinking and FTOL <= s.verdict <= PRECISION:  # the values ran into overflow
+        s.verdict = DIVERGED
+
+
+@kernel
+def decide(s: State) -> None:
+    """Set `stop` from the target, the run's verdict and the budgets, in that order."""
+    if s.best_f <= s.ftarget and s.best_f < inf:
+        s.stop = FTARGET
+    elif s.verdict:
+        s.stop = s.verdict
+    elif s.nit >= s.maxiter:
+        s.stop = MAXITER
+    elif s.nfev + s.lam + s.extra > s.maxfev:
+        s.stop = MAXFEV
+    else:
+        s.stop = RUNNING
