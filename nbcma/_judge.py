@@ -1,6 +1,6 @@
 """Ranking and the best point when values alone do not decide: under constraints or noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -9,6 +9,7 @@ from ._constraints import Constraints
 from ._evaluate import Objective
 from ._kernels import stopping
 from ._kernels.jit import Floats
+from ._kernels.native import hook
 from ._kernels.state import State
 from ._lagrangian import Lagrangian
 from ._noise import Noise, reevaluations
@@ -29,6 +30,8 @@ class Standing:
     feasible: bool = False
     any_finite: bool = False
     run_f: float = inf  # the best feasible value of the current run
+    run_maxcv: float = inf
+    improved: float = 0.0  # the run's age when either of those last fell
     doubts: int = 0  # generations for which the run has looked converged but was not feasible
 
 
@@ -53,6 +56,8 @@ class Judge:
     def attach(self, s: State) -> None:
         """Take over the ranking of a run."""
         s.raw, s.extra = 0, self.extra(s.lam)
+        if self.constraints:  # a steep penalty can make any variant's steps vanish early
+            s.on_verdict = hook(stopping.confirm)
 
     def extra(self, lam: int) -> int:
         """Evaluations that a generation needs besides lam. One is held back for the final mean."""
@@ -60,7 +65,7 @@ class Judge:
 
     def forget_run(self) -> None:
         self.lagrangian = Lagrangian()
-        self.standing.run_f, self.standing.doubts = inf, 0
+        self.standing = replace(self.standing, run_f=inf, run_maxcv=inf, improved=0.0, doubts=0)
         self.noise = self.noise and Noise()
 
     def evaluate(self, s: State, objective: Objective) -> Batch:
@@ -79,6 +84,9 @@ class Judge:
         standing.any_finite |= bool((f < inf).any())
         maxcv = self.constraints.violations(G).max(axis=1, initial=0.0)
         merit = np.where(self.constraints.feasible(G), f, inf)
+        if merit.min() < standing.run_f or maxcv.min() < 0.99 * standing.run_maxcv:
+            standing.improved = s.age
+            standing.run_maxcv = min(standing.run_maxcv, float(maxcv.min()))
         if merit.min() < inf:
             i = int(merit.argmin())
             standing.run_f = min(standing.run_f, float(f[i]))
@@ -100,8 +108,8 @@ class Judge:
             self.lagrangian.engage(f, batch.G, equal, s.n)
             penalty = self.lagrangian.penalty(batch.G, equal)
             values = finite_or_inf(f + penalty)
-            if values[best := int(values.argmin())] < inf:
-                self.lagrangian.adapt(float(f[best]), batch.G[best], equal, s.n)
+            if (usable := values < inf).any():
+                self.lagrangian.adapt(f[usable], batch.G[usable], equal, s.n)
         s.values[: s.lam] = s.keys[: s.lam] = values
         if self.noise and batch.again is not None:
             self.noise.rank(s, values, finite_or_inf(batch.again + penalty[: batch.again.size]))
@@ -119,4 +127,7 @@ class Judge:
             if not self.standing.run_f <= s.low + slack:
                 self.standing.doubts += 1
                 s.verdict = stopping.STAGNATION if self.standing.doubts > 100 + 20 * s.n else 0
+        if self.constraints and s.verdict == stopping.STAGNATION:
+            # The penalized values rise while the multipliers grow, so they prove no stagnation.
+            s.verdict *= s.age - self.standing.improved > 300 + 100 * s.n
         stopping.decide(s)

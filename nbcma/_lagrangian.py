@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from ._kernels.jit import Floats
 
+_LARGEST = 1e150
+
 
 def _empty() -> Floats:
     return np.zeros(0)
@@ -41,7 +43,7 @@ class Lagrangian:
         usable = np.isfinite(f) & (G < inf).all(axis=1)
         if self.omega.all() or not usable.any():
             return
-        f, G = f[usable], np.maximum(G[usable], -1e150)
+        f, G = f[usable], np.maximum(G[usable], -_LARGEST)
         new = (self.omega == 0) & (equal | ((G > 0).mean(axis=0) > 0.1))
         spread_f = float(_quartile_range(f)) or float(np.ptp(f)) or 1.0
         spread = _quartile_range(G)
@@ -51,22 +53,21 @@ class Lagrangian:
             self.gamma = np.where(new & ~equal, spread_f / (n * spread), self.gamma)
             self.omega = np.where(new, spread_f / (n * spread**2), self.omega)
 
-    def adapt(self, f: float, g: Floats, equal: NDArray[np.bool_], n: int) -> None:
-        """Update the coefficients from the value and constraints at the batch's centre."""
+    def adapt(self, F: Floats, G: Floats, equal: NDArray[np.bool_], n: int) -> None:
+        """Update the coefficients from a batch's finite values. Its means stand for the centre."""
         gamma, omega = self.gamma, self.omega
         with np.errstate(all="ignore"):
+            f, g = float(F.mean()), G.mean(axis=0)
             if self.last_f < inf:
-                change = abs(
-                    f + self.penalty(g, equal) - self.last_f - self.penalty(self.last_g, equal)
-                )
-                weak = (omega * g * g < 3 * change / n) | (
-                    5 * abs(g - self.last_g) < abs(self.last_g)
-                )
-                xi = 2 ** (1 / (5 * n))
+                now, before = self.penalty(np.array([g, self.last_g]), equal)
+                change = abs(f + now - self.last_f - before)
+                weak = omega * g * g < 3 * change / n
+                weak |= 5 * abs(g - self.last_g) < abs(self.last_g)
+                doublings = np.where(weak, 0.05, -0.2) / n
+                # The published rule is too slow once a whole batch has settled off the boundary.
+                doublings[abs(g) > G.std(axis=0)] = 0.25 / n
                 active = equal | (g * omega > -gamma)
-                self.omega = np.minimum(
-                    omega * np.where(active, np.where(weak, xi**0.25, 1 / xi), 1.0), 1e150
-                )
-            gamma = np.clip(np.where(omega > 0, gamma + omega * g / 5, 0.0), -1e150, 1e150)
+                self.omega = np.minimum(omega * 2 ** (doublings * active), _LARGEST)
+            gamma = np.clip(np.where(omega > 0, gamma + omega * g / 10, 0.0), -_LARGEST, _LARGEST)
         self.gamma = np.where(equal, gamma, np.maximum(gamma, 0.0))
         self.last_f, self.last_g = f, g

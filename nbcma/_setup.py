@@ -11,7 +11,7 @@ from ._kernels import loop
 from ._kernels.jit import Floats
 from ._kernels.native import PHASES, hook
 from ._kernels.state import State, padded, row_length
-from ._kernels.stopping import FIXED, TRAIL
+from ._kernels.stopping import FIXED, TRAIL, confirm
 from ._space import Space
 from ._variants import Shapes, Variant
 
@@ -87,5 +87,6 @@ def new_state(space: Space, variant: Variant, lam: int, start: Floats, scale: fl
     space.install(s, start)
     np.multiply(s.D, scale, out=s.stds)
     s.on_sample, s.on_update = map(hook, variant._kernels)
+    s.on_verdict = hook(confirm) if variant._collapses else 0
     s.on_ask, s.on_tell = hook(loop.ask), hook(loop.tell)
     return s

@@ -38,6 +38,7 @@ _SCALARS = {
     "stop.best": "low", "stop.median": "level", "stop.worst": "high", "stop.spread": "spread",
     "stop.blank": "blank", "stop.flat": "flat", "stop.sinking": "sinking",
     "stop.streak": "streak", "stop.streak_low": "streak_low", "stop.streak_high": "streak_high",
+    "stop.checks": "checks", "stop.claim": "claim",
     "stop.trail_size": "trail_size", "stop.trail_next": "trail_next",
 }  # fmt: skip
 _ARRAYS = {

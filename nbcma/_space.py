@@ -158,9 +158,9 @@ class Space:
         if s.integers.size:
             s.integers[:] = np.flatnonzero(self.integer[self.free])
             s.x_unit[s.integers] = inf
-            chance = 1 / (2 * (2 + n + s.integers.size))  # of a step up, per sample and variable
+            chance = 1 / (4 * (2 + n + s.integers.size))  # of a step up, per sample and variable
             s.std_floor = -0.5 / NormalDist().inv_cdf(chance)
-            s.patience = int(20 / (chance * s.lam))
+            s.patience = int(12 / (chance * s.lam))
             s.D[s.integers] = np.maximum(s.D[s.integers], s.std_floor / s.sigma)
 
     def to_user(self, s: State, T: Floats) -> Floats:

@@ -40,6 +40,7 @@ class Variant:
     _kernels: ClassVar[tuple[Kernel, Kernel]]
     _ranges: ClassVar[dict[str, tuple[float, float, str]]] = {}
     _triangular: ClassVar[bool] = True
+    _collapses: ClassVar[bool] = False  # whether its steps can vanish away from a minimum
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -92,6 +93,7 @@ class MAPCMA(Variant):
     r: float | None = None
     _kernels = sampling.sample, cma.update
     _ranges: ClassVar = {"r": (0.0, inf, "(]")}
+    _collapses = True
 
     def _check(self, n: int, lam: int, size: int) -> None:
         if lam < 4:
@@ -188,13 +190,19 @@ class XNES(Variant):
     adaptive: bool = False
     alpha: float = 1.3
     beta: float = 0.2
+    eta_max: float | None = None
     _kernels = sampling.sample, xnes.update
-    _ranges: ClassVar = {"eta_mean": _RATE, "eta_cov": _POSITIVE, "alpha": _POSITIVE, "beta": _RATE}
+    _ranges: ClassVar = {
+        "eta_mean": _RATE, "eta_cov": (0.0, 2.0, "(]"), "alpha": _POSITIVE, "beta": _RATE,
+        "eta_max": _RATE,
+    }  # fmt: skip
     _triangular = False
+    _collapses = True
 
-    def _check(self, n: int, lam: int, size: int) -> None:
-        if (self.eta_cov or 0) > (limit := 1 if self.adaptive else 2):
-            raise ValueError(f"eta_cov must be at most {limit}, got {self.eta_cov}")
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.adaptive and (self.eta_cov or 0) > (self.eta_max or 1):
+            raise ValueError(f"eta_cov ({self.eta_cov}) is above eta_max ({self.eta_max or 1})")
 
     def _shapes(self, n: int, lam: int) -> Shapes:
         shapes = super()._shapes(n, lam) | dict.fromkeys("EFGHK", (padded(min(n, lam)),) * 2)
@@ -215,6 +223,7 @@ class XNES(Variant):
             self.beta,
         )
         s.eta_cov = s.eta_min = self.eta_cov or min(1.0, 0.6 * (3 + log(n)) / n**1.5)
+        s.eta_max = self.eta_max or max(s.eta_min, min(1.0, 0.4 * s.mu_eff / n))
         s.pace = _slow_pace(s)
 
     def _whiten(self, s: State, y: Floats) -> Floats:
@@ -228,11 +237,12 @@ class _PlainGradient(Variant):
     eta_mean: float | None = None
     eta_cov: float | None = None
     _ranges: ClassVar = {"eta_mean": _RATE, "eta_cov": _RATE}
+    _collapses = True
 
     def _start(self, s: State, free: Ints) -> None:
         chapter_rates(s)
-        s.eta_cov = self.eta_cov or min(0.3, 1.5 * s.mu_eff / ((s.n + 2) ** 2 + s.mu_eff))
-        s.eta_mean = self.eta_mean or s.eta_cov
+        s.eta_cov = self.eta_cov or min(0.3, 2.5 * s.mu_eff / ((s.n + 2) ** 2 + s.mu_eff))
+        s.eta_mean = self.eta_mean or 0.5
         s.gap = refactor_gap(s.n, s.eta_cov)
         s.pace = _slow_pace(s)
 
@@ -336,6 +346,7 @@ class BCMA(Variant):
     memory: float | None = None
     _kernels = sampling.sample, bcma.update
     _ranges: ClassVar = {"memory": (1.0, inf, "[]")}
+    _collapses = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -354,7 +365,8 @@ class BCMA(Variant):
 
 
 def _diagonal_rates(s: State, c_1: float, c_mu: float, out: Floats) -> None:
-    s.c_1_d, s.c_mu_d = c_1, min(1 - c_1, c_mu)
+    small = min(1, s.lam / 6) ** 2  # tiny populations make the scales drift apart
+    s.c_1_d, s.c_mu_d = small * c_1, small * min(1 - c_1, c_mu)
     active_weights(s, out, s.c_1_d, s.c_mu_d, definite=False)
 
 

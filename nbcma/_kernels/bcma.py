@@ -74,7 +74,9 @@ def _dilate_or_contract(s: State) -> None:
         set_identity(s.M, s.n)
         s.sigma, s.stale = s.saved_sigma, 0
         measure(s)
-    if s.retrial >= L5:
+    if s.retrial >= L5 and s.memory < inf:  # the record may have been luck: forget it too
+        s.saved_f = inf
+    elif s.retrial >= L5:
         s.verdict = STAGNATION
     elif s.retrial > L1:
         k = K1 if s.retrial < L2 else K2 if s.retrial < L3 else K3 if s.retrial < L4 else K4

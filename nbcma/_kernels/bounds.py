@@ -4,7 +4,7 @@ The search itself is unbounded. A point is reflected into a slightly larger box 
 onto the user's by a parabola at each end, so that an optimum on a bound has no kink.
 """
 
-from math import inf
+from math import inf, sqrt
 
 import numpy as np
 
@@ -66,6 +66,22 @@ def place_in_box(s: State) -> None:
 
 
 @kernel
+def _hold_integer(s: State, j: int) -> None:
+    """Keep a settled integer's trial steps rare, and independent of the other variables'.
+
+    Selection cannot see inside a cell, so there the mean and the correlations only drift.
+    """
+    s.mean[j] += 0.1 * s.pace * (np.rint(s.mean[j]) - s.mean[j])
+    if s.triangular and s.U.size and s.stale == 0:
+        U, keep = s.U, max(0.5, 1.0 - s.pace * s.gap * (s.c_1 + s.c_mu))
+        lost = 0.0
+        for i in range(j):
+            lost += (1.0 - keep * keep) * U[i, j] ** 2
+            U[i, j] *= keep
+        U[j, j] = sqrt(U[j, j] ** 2 + lost)
+
+
+@kernel
 def limit(s: State) -> None:
     """Keep each deviation within the box's width, and an integer's wide enough to move."""
     box, stds, D = s.box, s.stds, s.D
@@ -77,5 +93,7 @@ def limit(s: State) -> None:
         if stds[j] < s.std_floor and D[j] * s.std_floor / stds[j] < inf:
             D[j] *= s.std_floor / stds[j]
             stds[j] = s.std_floor
+        if stds[j] < 1.5 * s.std_floor:
+            _hold_integer(s, j)
         # An end cell and its mirror image form one cell of double width, too wide to leave.
         s.mean[j] = min(max(s.mean[j], box[LOW, j]), box[HIGH, j])

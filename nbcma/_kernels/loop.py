@@ -93,6 +93,8 @@ def tell(s: State) -> None:
     if s.on_limit:
         invoke(s.on_limit, s)
     watch_steps(s, widest)
+    if s.verdict and s.on_verdict:
+        invoke(s.on_verdict, s)
     decide(s)
 
 

@@ -101,6 +101,7 @@ class State(ctypes.Structure):
     eta_mean: float
     eta_cov: float
     eta_min: float
+    eta_max: float
     path_mean: Floats
     path_cov: Matrix
     moment_mean: float
@@ -181,6 +182,8 @@ class State(ctypes.Structure):
     streak: int
     streak_low: float
     streak_high: float
+    checks: int  # times that convergence was put to the test
+    claim: float  # the value at the last such time
     sinking: int  # whether -inf was seen
     trail: Matrix
     trail_size: int
@@ -193,6 +196,7 @@ class State(ctypes.Structure):
     on_place: int
     on_update: int
     on_limit: int
+    on_verdict: int
 
     # Profiling.
     profiling: int

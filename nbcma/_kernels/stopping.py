@@ -21,6 +21,12 @@ _BLIND = 20  # generations spent in search of a first finite or different value
 
 
 @kernel
+def _tolerance(s: State) -> float:
+    """ftol, scaled down for an objective that varies little, and not below rounding errors."""
+    return max(s.ftol * min(1.0, s.f_unit), min(8.0 * _EPS * abs(s.low), 0.01 * s.f_unit))
+
+
+@kernel
 def watch_values(s: State) -> None:
     """The tests on a generation's values."""
     low, high = s.low, s.high
@@ -35,7 +41,7 @@ def watch_values(s: State) -> None:
         if s.f_unit == 0.0:  # the median is safe from penalties on the worse half
             s.f_unit = s.level - low if low < s.level < inf else min(s.spread, abs(low) or 1.0)
 
-    tolerance = max(s.ftol * min(1.0, s.f_unit), min(8.0 * _EPS * abs(low), 0.01 * s.f_unit))
+    tolerance = _tolerance(s)
     # Integer variables never stop moving, so there only the best values can settle.
     top = low if s.integers.size else high
     s.streak_low, s.streak_high = min(s.streak_low, low), max(s.streak_high, low)
@@ -121,7 +127,7 @@ def watch_steps(s: State, widest: float) -> None:
         s.verdict = DIVERGED
     elif numb:  # rounding stops a variable that has not converged
         s.verdict = NOEFFECT
-    elif (moving == 0 or widest < 1e-149) and s.integers.size < s.n and not s.blank:
+    elif (moving == 0 or widest < 1e-149) and not (s.blank or s.integers.size):
         s.verdict = XTOL if small == s.n else PRECISION
         # Steps also vanish by chance under noise, but then the values do not come together.
         if s.f_unit == 0.0 or (widest < 1e-6 and 1e-3 * s.f_unit < s.quartile - s.low < inf):
@@ -132,6 +138,28 @@ def watch_steps(s: State, widest: float) -> None:
         s.verdict = MAXITER
     if s.sinking and FTOL <= s.verdict <= PRECISION:  # the values ran into overflow
         s.verdict = DIVERGED
+
+
+@kernel
+def confirm(s: State) -> None:
+    """Without sound step-size control, steps can vanish on a slope. So widen them and go on:
+    convergence stands only if the run shrinks a second time onto the same value."""
+    if not FTOL <= s.verdict <= PRECISION:
+        return
+    margin = 10.0 * max(_tolerance(s), s.quartile - s.low)
+    widest = keep_in_range(s)
+    if (s.checks and abs(s.low - s.claim) <= margin) or not 0.0 < widest < 0.01:
+        return
+    if s.checks >= 3:
+        s.verdict = STAGNATION
+        return
+    s.sigma *= min(max(1e3, 1e-4 / widest), 0.3 / widest)
+    for j in range(s.n if s.U.size else 0):  # a single axis may have vanished
+        s.U[j, j] += 1e-4 * s.norms[j]
+    s.verdict = s.streak = s.flat = s.retrial = s.trail_size = 0
+    s.checks += 1
+    s.claim, s.run_age, s.saved_f = s.low, s.age, inf
+    keep_in_range(s)
 
 
 @kernel
