@@ -8,8 +8,7 @@ import numpy as np
 from ._constraints import Constraints
 from ._evaluate import Objective
 from ._kernels import stopping
-from ._kernels.jit import Floats
-from ._kernels.native import hook
+from ._kernels.jit import Floats, compiled
 from ._kernels.state import State
 from ._lagrangian import Lagrangian
 from ._noise import Noise, reevaluations
@@ -57,7 +56,7 @@ class Judge:
         """Take over the ranking of a run."""
         s.raw, s.extra = 0, self.extra(s.lam)
         if self.constraints:  # a steep penalty can make any variant's steps vanish early
-            s.on_verdict = hook(stopping.confirm)
+            s.doubtful = 1
 
     def extra(self, lam: int) -> int:
         """Evaluations that a generation needs besides lam. One is held back for the final mean."""
@@ -119,15 +118,22 @@ class Judge:
             if median < inf and (not self.constraints or self.standing.run_f < inf):
                 s.best_f = median  # a lucky sample must not reach ftarget
 
-    def review(self, s: State) -> None:
+    def review(self, s: State, batch: Batch) -> None:
         """After `tell`: a run has converged only if it did so on a feasible point."""
         self.attach(s)
-        if self.constraints and stopping.FTOL <= s.verdict <= stopping.PRECISION:
+        standing = self.standing
+        if self.constraints and batch.G is not None and s.verdict:
             slack = max(1e-6 * abs(s.low), max(1e-6, 100 * s.ftol) * min(1.0, s.f_unit))
-            if not self.standing.run_f <= s.low + slack:
-                self.standing.doubts += 1
-                s.verdict = stopping.STAGNATION if self.standing.doubts > 100 + 20 * s.n else 0
-        if self.constraints and s.verdict == stopping.STAGNATION:
-            # The penalized values rise while the multipliers grow, so they prove no stagnation.
-            s.verdict *= s.age - self.standing.improved > 300 + 100 * s.n
+            if s.verdict == stopping.STAGNATION:
+                # Penalized values rise while the multipliers grow, so they prove no stagnation.
+                s.verdict *= s.age - standing.improved > 300 + 100 * s.n
+            elif (
+                stopping.FTOL <= s.verdict <= stopping.PRECISION and standing.run_f > s.low + slack
+            ):
+                standing.doubts += 1
+                s.verdict = stopping.STAGNATION if standing.doubts > 100 + 20 * s.n else 0
+                if standing.doubts % 20 == 0:
+                    self.lagrangian.tighten(batch.G, self.constraints.equal)
+        if s.verdict:
+            compiled(stopping.confirm)(s)
         stopping.decide(s)

@@ -26,20 +26,21 @@ class Lagrangian:
 
     gamma: Floats = field(default_factory=_empty)
     omega: Floats = field(default_factory=_empty)
+    margin: Floats = field(default_factory=_empty)  # by which the inequalities are tightened
     last_g: Floats = field(default_factory=_empty)
     last_f: float = inf
 
     def penalty(self, G: Floats, equal: NDArray[np.bool_]) -> Floats:
         with np.errstate(all="ignore"):
             floor = np.where(equal | (self.omega == 0), -inf, -self.gamma / self.omega)
-            g = np.where(self.omega > 0, np.maximum(G, floor), 0.0)
+            g = np.where(self.omega > 0, np.maximum(G + self.margin, floor), 0.0)
             total = (g * (self.gamma + 0.5 * self.omega * g)).sum(axis=-1)
         return np.where(np.isfinite(total) & (G < inf).all(axis=-1), total, inf)
 
     def engage(self, f: Floats, G: Floats, equal: NDArray[np.bool_], n: int) -> None:
         """Start the coefficients of constraints that more than a tenth of the batch violates."""
         if not self.omega.size:
-            self.gamma, self.omega, self.last_g = np.zeros((3, G.shape[1]))
+            self.gamma, self.omega, self.margin, self.last_g = np.zeros((4, G.shape[1]))
         usable = np.isfinite(f) & (G < inf).all(axis=1)
         if self.omega.all() or not usable.any():
             return
@@ -53,13 +54,22 @@ class Lagrangian:
             self.gamma = np.where(new & ~equal, spread_f / (n * spread), self.gamma)
             self.omega = np.where(new, spread_f / (n * spread**2), self.omega)
 
+    def tighten(self, G: Floats, equal: NDArray[np.bool_]) -> None:
+        """Aim just inside the boundary: where k constraints meet, 1 sample in 2^k is feasible."""
+        G = G[(G < inf).all(axis=1)]
+        if len(G):
+            with np.errstate(all="ignore"):
+                extra = np.nan_to_num(10 * G.std(axis=0))
+            self.margin = self.margin + np.where(equal | (self.gamma == 0), 0.0, extra)
+
     def adapt(self, F: Floats, G: Floats, equal: NDArray[np.bool_], n: int) -> None:
         """Update the coefficients from a batch's finite values. Its means stand for the centre."""
         gamma, omega = self.gamma, self.omega
         with np.errstate(all="ignore"):
-            f, g = float(F.mean()), G.mean(axis=0)
+            f, centre = float(F.mean()), G.mean(axis=0)
+            g = centre + self.margin
             if self.last_f < inf:
-                now, before = self.penalty(np.array([g, self.last_g]), equal)
+                now, before = self.penalty(np.array([centre, self.last_g - self.margin]), equal)
                 change = abs(f + now - self.last_f - before)
                 weak = omega * g * g < 3 * change / n
                 weak |= 5 * abs(g - self.last_g) < abs(self.last_g)

@@ -92,6 +92,7 @@ class Optimizer:
         s = self._state
         s.nit, s.nfev, s.best_f, s.tick = old.nit, old.nfev, old.best_f, old.tick
         s.rng[:], s.best_x[:], s.times[:] = old.rng, old.best_x, old.times
+        s.rival = min(old.rival, old.level)  # a median, which one lucky value cannot set
         self._nrestarts += 1
 
     def _keep_history(self) -> None:

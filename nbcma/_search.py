@@ -162,7 +162,7 @@ class Search:
         judge.rank(s, batch)
         native.lap(s, native.RANKING)
         compiled(loop.tell)(s)
-        judge.review(s)
+        judge.review(s, batch)
 
     def _probe(self, x: Floats) -> tuple[float, float]:
         """Evaluate a single point and offer it as the best. Returns its value and violation."""

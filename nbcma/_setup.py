@@ -11,13 +11,13 @@ from ._kernels import loop
 from ._kernels.jit import Floats
 from ._kernels.native import PHASES, hook
 from ._kernels.state import State, padded, row_length
-from ._kernels.stopping import FIXED, TRAIL, confirm
+from ._kernels.stopping import FIXED, TRAIL
 from ._space import Space
 from ._variants import Shapes, Variant
 
 _VECTORS = (
     "mean", "D", "norms", "stds", "p_sigma", "p_c", "z_w", "y_w", "t", "sigma0", "x_unit",
-    "run_mean",
+    "run_mean", "rest_mean",
 )  # fmt: skip
 _PER_POINT = "values", "keys", "order", "injected", "w", "w_cov", "weights", "weights_cov"
 
@@ -73,7 +73,7 @@ def new_state(space: Space, variant: Variant, lam: int, start: Floats, scale: fl
         raise _too_large(shapes, n, lam) from None
     s.n, s.lam, s.sigma, s.triangular = n, lam, scale, variant._triangular
     s.raw, s.boost, s.pace, s.c_m = 1, 1.0, 1.0, 1.0
-    s.best_f = s.run_f = s.low = s.level = s.high = inf
+    s.best_f = s.rival = s.run_f = s.low = s.level = s.high = inf
     s.pause = s.run_maxfev = UNLIMITED
     s.max_age = 100 + 150 * (n + 3) ** 2 / sqrt(lam)
     s.norms[:n] = 1.0
@@ -87,6 +87,6 @@ def new_state(space: Space, variant: Variant, lam: int, start: Floats, scale: fl
     space.install(s, start)
     np.multiply(s.D, scale, out=s.stds)
     s.on_sample, s.on_update = map(hook, variant._kernels)
-    s.on_verdict = hook(confirm) if variant._collapses else 0
+    s.doubtful = variant._collapses
     s.on_ask, s.on_tell = hook(loop.ask), hook(loop.tell)
     return s

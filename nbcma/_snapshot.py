@@ -38,7 +38,8 @@ _SCALARS = {
     "stop.best": "low", "stop.median": "level", "stop.worst": "high", "stop.spread": "spread",
     "stop.blank": "blank", "stop.flat": "flat", "stop.sinking": "sinking",
     "stop.streak": "streak", "stop.streak_low": "streak_low", "stop.streak_high": "streak_high",
-    "stop.checks": "checks", "stop.claim": "claim",
+    "stop.rival": "rival", "stop.outdone": "outdone", "stop.outdone_from": "outdone_from",
+    "stop.resting": "resting", "stop.checks": "checks", "stop.claim": "claim",
     "stop.trail_size": "trail_size", "stop.trail_next": "trail_next",
 }  # fmt: skip
 _ARRAYS = {
@@ -47,7 +48,7 @@ _ARRAYS = {
     "path_mean": "path_mean", "path_cov": "path_cov", "probes": "probes",
     "saved_mean": "saved_mean", "saved_factor": "saved_U",
     "directions": "directions", "gram": "gram",
-    "stop.run_mean": "run_mean", "stop.trail": "trail",
+    "stop.run_mean": "run_mean", "stop.rest_mean": "rest_mean", "stop.trail": "trail",
 }  # fmt: skip
 _CLASSES = {type(variant).__name__: type(variant) for variant in VARIANTS.values()}
 
@@ -92,7 +93,7 @@ def capture(opt: "Optimizer") -> Snapshot:
     saved |= {name: getattr(s, field) for name, field in _SCALARS.items()}
     saved |= {f"limit.{name}": value for name, value in opt._limits.items()}
     saved |= {
-        "limit.given": opt._budgeted, "default_sigma0": opt._space.derived,
+        "limit.given": opt._budgeted,
         "nrestarts": opt._nrestarts, "first_popsize": opt._run_popsize,
         "stop.verdict": NAMES[s.verdict] or "", "asked": bool(s.asked),
         "rng": s.rng_asked if s.asked else s.rng,
@@ -119,7 +120,7 @@ def arguments(saved: Snapshot) -> dict[str, Any]:
     limits |= {key: value if given or value < UNLIMITED else None for key, value in budgets.items()}
     sigma0 = take(saved, "setup.sigma0", "f", x0.shape)
     return {
-        "x0": x0, "sigma0": None if take(saved, "default_sigma0", "b") else sigma0,
+        "x0": x0, "sigma0": sigma0,
         "variant": variant, "bounds": Bounds(low, high),
         "integrality": take(saved, "setup.integrality", "b", x0.shape),
         "popsize": take(saved, "setup.popsize", "i"), "history": "history_stride" in saved,

@@ -95,7 +95,6 @@ class Space:
     high: Floats
     integer: NDArray[np.bool_]
     free: Ints
-    derived: bool  # whether sigma0 is the default
     box: Floats | None  # the table that the kernels read; None if there is nothing to map
 
     @classmethod
@@ -106,7 +105,7 @@ class Space:
         low, high = _limits(bounds, n)
         integer = _mask(integrality, n)
         if bounds is None and integrality is None:
-            return cls(x, steps, low, high, integer, np.arange(n), sigma0 is None, None)
+            return cls(x, steps, low, high, integer, np.arange(n), None)
 
         if (outside := np.flatnonzero((x < low) | (x > high))).size:
             message = f"x0 is outside the bounds, first at x0[{outside[0]}], and was clipped"
@@ -123,7 +122,7 @@ class Space:
         steps = np.where(low < high, np.clip(width / 3, 1 / _LARGEST, steps), steps)
         plain = not integer.any() and np.isinf(low).all() and np.isinf(high).all()
         box = None if plain else _table(*(a[free] for a in (low, high, width, steps, integer)))
-        return cls(x, steps, low, high, integer, free, sigma0 is None, box)
+        return cls(x, steps, low, high, integer, free, box)
 
     @property
     def n(self) -> int:
@@ -147,17 +146,16 @@ class Space:
         n = self.n
         steps = self.sigma0[self.free]
         s.mean[:n] = s.run_mean[:n] = self.to_search(start)
-        s.D[:n] = s.sigma0[:n] = s.x_unit[:n] = steps
+        s.D[:n] = s.sigma0[:n] = steps
+        # A sigma0 of 1e12, or a box of ±1e20, says nothing about the accuracy that is wanted.
+        s.x_unit[:n] = np.minimum(steps, 1e3 * min(_LARGEST, max(1.0, abs(self.x0).max())))
         if self.box is None:
             s.on_place = hook(place)
             return
         s.on_place, s.on_limit = hook(place_in_box), hook(limit)
         s.box[:], s.free[:], s.template[:] = self.box, self.free, self.x0
-        if self.derived:  # a box of ±1e20 says nothing about the accuracy wanted
-            s.x_unit[:n] = np.minimum(steps, np.maximum(1.0, abs(self.x0[self.free])))
         if s.integers.size:
             s.integers[:] = np.flatnonzero(self.integer[self.free])
-            s.x_unit[s.integers] = inf
             chance = 1 / (4 * (2 + n + s.integers.size))  # of a step up, per sample and variable
             s.std_floor = -0.5 / NormalDist().inv_cdf(chance)
             s.patience = int(12 / (chance * s.lam))

@@ -19,6 +19,7 @@ from ._kernels.weights import (
     active_rates,
     active_weights,
     chapter_rates,
+    orthogonal_sampling,
     positive_weights,
     refactor_gap,
 )
@@ -45,7 +46,7 @@ class Variant:
     def __post_init__(self) -> None:
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
-            if isinstance(field.default, bool):
+            if field.type is bool or (field.type == bool | None and value is not None):
                 object.__setattr__(self, name, _checks.flag(name, value))
             elif name in self._ranges and (value is not None or field.default is not None):
                 object.__setattr__(self, name, _checks.real(name, value, *self._ranges[name]))
@@ -73,15 +74,19 @@ class Variant:
 class CMA(Variant):
     """CMA-ES. `active=False` is Hansen and Auger (2014), Tables 1 and 2.
 
+    `orthogonal` makes a generation's steps orthogonal; by default it follows `active`.
     `lazy=False` factors the covariance in every generation, at a cost cubic in n.
     """
 
     active: bool = True
+    orthogonal: bool | None = None
     lazy: bool = True
     _kernels = sampling.sample, cma.update
 
     def _start(self, s: State, free: Ints) -> None:
         (active_rates if self.active else chapter_rates)(s)
+        if self.active if self.orthogonal is None else self.orthogonal:
+            orthogonal_sampling(s)
         if not self.lazy:
             s.gap = 1
 
@@ -383,6 +388,7 @@ class DDCMA(Variant):
 
     def _start(self, s: State, free: Ints) -> None:
         active_rates(s)
+        orthogonal_sampling(s)
         c_1 = 1 / (5 + 2 * s.n + s.mu_eff / 2)
         _diagonal_rates(s, c_1, (s.mu_eff + 1 / s.mu_eff - 13 / 7) * c_1, s.weights_d)
         s.c_c_d, s.damping = sqrt(s.mu_eff * c_1) / 2, 1.0

@@ -20,7 +20,15 @@ from .native import (
 )
 from .ranking import argsort
 from .state import State
-from .stopping import decide, keep_in_range, watch_progress, watch_steps, watch_values
+from .stopping import (
+    confirm,
+    decide,
+    keep_in_range,
+    watch_progress,
+    watch_rival,
+    watch_steps,
+    watch_values,
+)
 
 _SLOW = 1_000_000  # nanoseconds a generation, above which the clock is read at every point
 
@@ -78,6 +86,8 @@ def tell(s: State) -> None:
     lap(s, RANKING)
     watch_values(s)
     watch_progress(s)
+    if s.rival < inf and s.raw:
+        watch_rival(s)
     lap(s, OTHER)
     if s.blank and s.run_f < inf:  # nothing finite: go back to where something was
         for j in range(s.n):
@@ -93,8 +103,8 @@ def tell(s: State) -> None:
     if s.on_limit:
         invoke(s.on_limit, s)
     watch_steps(s, widest)
-    if s.verdict and s.on_verdict:
-        invoke(s.on_verdict, s)
+    if s.verdict and s.raw:  # otherwise the caller has a say first
+        confirm(s)
     decide(s)
 
 

@@ -38,6 +38,7 @@ class State(ctypes.Structure):
     mean: Floats
     D: Floats
     U: Matrix
+    orthogonal: int  # whether the z of a generation are made orthogonal
     triangular: int  # whether U is upper triangular
     M: Matrix  # what was learnt since U was last updated: C = Uᵀ M U
     stale: int  # generations in M
@@ -182,8 +183,14 @@ class State(ctypes.Structure):
     streak: int
     streak_low: float
     streak_high: float
+    resting: int  # generations in a row with small steps
+    rest_mean: Floats  # the mean when they began
+    doubtful: int  # whether steps can vanish away from a minimum, even on a smooth function
     checks: int  # times that convergence was put to the test
     claim: float  # the value at the last such time
+    rival: float  # the lowest level at which an earlier run ended
+    outdone: int  # generations in a row that came hardly closer to it
+    outdone_from: float  # the level when they began
     sinking: int  # whether -inf was seen
     trail: Matrix
     trail_size: int
@@ -196,7 +203,6 @@ class State(ctypes.Structure):
     on_place: int
     on_update: int
     on_limit: int
-    on_verdict: int
 
     # Profiling.
     profiling: int

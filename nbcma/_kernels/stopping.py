@@ -3,6 +3,7 @@
 from math import inf, sqrt
 
 from .jit import kernel
+from .simd import axpby
 from .state import State
 
 # The criteria, by code. Checkpoints store the names.
@@ -66,6 +67,17 @@ def watch_values(s: State) -> None:
 
 
 @kernel
+def watch_rival(s: State) -> None:
+    """Give up a later run that has settled far above an earlier one, instead of polishing it."""
+    if s.outdone == 0:
+        s.outdone_from = s.level
+    change = max(s.outdone_from, s.level) - s.low
+    s.outdone = s.outdone + 1 if s.low - s.rival > (20 + 2 * s.n) * change else 0
+    if (s.outdone - s.patience) * s.pace > 3 + 10 * s.n / s.lam and not s.verdict:
+        s.verdict = STAGNATION
+
+
+@kernel
 def watch_progress(s: State) -> None:
     """Stagnation: neither the best nor the median values fall over a window that grows."""
     s.age += s.pace
@@ -112,43 +124,66 @@ def keep_in_range(s: State) -> float:
 
 
 @kernel
+def _at_rest(s: State) -> bool:
+    """Whether the steps have been small for a while, and have not added up to a journey."""
+    if s.resting == 0:
+        axpby(1.0, s.mean, 0.0, s.rest_mean)
+    s.resting += 1
+    if s.resting <= 10 + 10 * s.n // s.lam:
+        return False
+    for j in range(s.n):
+        allowed = max(s.xtol * s.x_unit[j], 10.0 * _EPS * abs(s.mean[j]), 1e-140 * s.sigma0[j])
+        if abs(s.mean[j] - s.rest_mean[j]) > 3.0 * allowed:
+            s.resting = 0
+    return s.resting > 0
+
+
+@kernel
 def watch_steps(s: State, widest: float) -> None:
     """The tests on the distribution."""
     mean, stds, x_unit = s.mean, s.stds, s.x_unit
     s.peak = max(s.peak, widest)
     moving = small = numb = 0
     for j in range(s.n):
-        is_small = stds[j] <= s.xtol * x_unit[j] or x_unit[j] == inf
+        is_small = stds[j] <= s.xtol * x_unit[j]
         is_still = mean[j] + 0.2 * stds[j] == mean[j]
         small += is_small
         moving += not (is_small or is_still)
         numb += is_still and stds[j] > 0.01 * s.peak * s.sigma0[j]
-    if widest > 1e30:
-        s.verdict = DIVERGED
-    elif numb:  # rounding stops a variable that has not converged
-        s.verdict = NOEFFECT
-    elif (moving == 0 or widest < 1e-149) and not (s.blank or s.integers.size):
+    if (moving and widest > 1e-145) or s.blank or s.integers.size:
+        s.resting = 0
+    elif _at_rest(s) and s.verdict != FTOL:
         s.verdict = XTOL if small == s.n else PRECISION
         # Steps also vanish by chance under noise, but then the values do not come together.
         if s.f_unit == 0.0 or (widest < 1e-6 and 1e-3 * s.f_unit < s.quartile - s.low < inf):
             s.verdict = STAGNATION
+    if widest > 1e30 or (s.sinking and s.verdict):  # or ran into overflow
+        s.verdict = DIVERGED
+    elif numb:  # rounding stops a variable that has not converged
+        s.verdict = NOEFFECT
+    elif s.verdict:
+        return
     elif s.condition > 1e11:
         s.verdict = CONDITION
-    elif (s.age > s.max_age or s.nfev >= s.run_maxfev) and not s.verdict:
+    elif s.age > s.max_age or s.nfev >= s.run_maxfev:
         s.verdict = MAXITER
-    if s.sinking and FTOL <= s.verdict <= PRECISION:  # the values ran into overflow
-        s.verdict = DIVERGED
 
 
 @kernel
 def confirm(s: State) -> None:
-    """Without sound step-size control, steps can vanish on a slope. So widen them and go on:
-    convergence stands only if the run shrinks a second time onto the same value."""
+    """Put a doubtful convergence to the test: widen the steps and go on. It stands only if the
+    run shrinks a second time onto the same value.
+
+    Steps can vanish on a slope in a variant without sound step-size control, and in any variant
+    on a sharp ridge, where they vanish before the values agree.
+    """
     if not FTOL <= s.verdict <= PRECISION:
         return
-    margin = 10.0 * max(_tolerance(s), s.quartile - s.low)
     widest = keep_in_range(s)
-    if (s.checks and abs(s.low - s.claim) <= margin) or not 0.0 < widest < 0.01:
+    limit = 0.01 if s.doubtful else 0.0 if s.verdict == FTOL else 1e-7
+    gap = s.level - s.low if s.level < inf else 1e-10 * s.f_unit
+    margin = max(100.0 * _tolerance(s), (10 + s.n) * gap)
+    if not 1e-100 < widest < limit or (s.checks and abs(s.low - s.claim) <= margin):
         return
     if s.checks >= 3:
         s.verdict = STAGNATION
@@ -156,7 +191,7 @@ def confirm(s: State) -> None:
     s.sigma *= min(max(1e3, 1e-4 / widest), 0.3 / widest)
     for j in range(s.n if s.U.size else 0):  # a single axis may have vanished
         s.U[j, j] += 1e-4 * s.norms[j]
-    s.verdict = s.streak = s.flat = s.retrial = s.trail_size = 0
+    s.verdict = s.streak = s.flat = s.resting = s.retrial = s.trail_size = 0
     s.checks += 1
     s.claim, s.run_age, s.saved_f = s.low, s.age, inf
     keep_in_range(s)

@@ -78,3 +78,15 @@ def active_rates(s: State) -> None:
     # one direction, they must leave M positive definite.
     decay = max(0, s.c_1 + s.c_mu * (1 - negative))
     s.gap = max(1, int(min(1 / (n * (s.c_1 + s.c_mu)), 0.95 / (n * s.c_mu * negative + decay))))
+
+
+def orthogonal_sampling(s: State) -> None:
+    """Turn it on. Orthogonal steps make ‖p_sigma‖² vary less, which raises the mean of its root:
+    chi follows, to first order, so that sigma does not drift under random selection."""
+    n, lam, c = s.n, s.lam, s.c_sigma
+    blocks, rest = divmod(lam, n)
+    same_block = (blocks * n * (n - 1) + rest * (rest - 1)) / (lam * (lam - 1))
+    pairs = 1 - s.mu_eff**2 * sum(w**4 for w in s.weights[: lam // 2].tolist())
+    same_generation = c * (2 - c) / (2 - 2 * c + c * c)
+    s.chi *= 1 + same_block * pairs * same_generation / (4 * n)
+    s.orthogonal = 1

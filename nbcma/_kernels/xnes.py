@@ -52,7 +52,7 @@ def _adapt_rate(s: State, scale: float) -> None:
     gain = sqrt(beta * (2.0 - beta) * s.mu_eff / (shape + eta * eta))  # eq. 3.16
     length = 0.5 * track_change(s, scale, 1.0, 1.0 - beta, gain)[1]
     s.gamma_theta += beta * (2.0 - beta) * (1.0 - s.gamma_theta)
-    eta *= exp(beta * (length / s.alpha - s.gamma_theta))
+    eta *= exp(min(50.0, beta * (length / s.alpha - s.gamma_theta)))
     s.eta_cov = min(s.eta_max, max(s.eta_min, eta))
 
 

@@ -1,0 +1,234 @@
+"""The papers' experiments, ours beside theirs."""
+
+import argparse
+import csv
+from pathlib import Path
+
+import numpy as np
+
+import nbcma
+from nbcma import functions
+from nbcma.__main__ import STARTS
+from nbcma._evaluate import Objective
+from nbcma._kernels import loop
+from nbcma._kernels.jit import compiled
+from perf.problems import cost, sp1
+
+
+def cell(costs):
+    rate, value = sp1(costs)
+    return f"{value:9.0f} ({rate:.2f})" if rate else f"{'-':>9} (0.00)"
+
+
+def hamano(quick):
+    """Hamano et al. 2024, Table 2."""
+    dims = (10, 20, 40) if quick else (10, 20, 40, 80)
+    print("SP1 (success rate) to 1e-10; ours, then the paper's")
+    with (Path(__file__).parent / "hamano_table2.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if int(row["n"]) in dims]
+    for row in rows:
+        name, n = row["function"], int(row["n"])
+        if quick and name == "rastrigin" and n > 10:
+            continue
+        runs = 100 if not quick and n < 80 else 20
+        low, high = {"rosenbrock": (-2, 2), "ackley": (1, 30)}.get(name, (1, 5))
+        popsize = {10: 700, 20: 1400, 40: 2100, 80: 2800}[n] if name == "rastrigin" else None
+        variant = nbcma.MAPCMA({"inf": np.inf, "1": 1, "sqrt": n**0.5, "n": n}[row["r"]])
+        costs = []
+        for seed in range(runs):
+            rng = np.random.default_rng(seed)
+            result = nbcma.minimize(
+                getattr(functions, name), rng.uniform(low, high, n), (high - low) / 2, variant,
+                popsize=popsize, ftarget=1e-10, ftol=0, xtol=0, maxfev=1e6 * n, rng=rng,
+            )  # fmt: skip
+            costs.append(cost(result))
+        theirs = float(row["sp1"] or "nan")
+        print(
+            f"{name:11} n={n:<3} r={row['r']:5} runs={runs:<4}{cell(costs)}"
+            f"{theirs:9.0f} ({row['success_rate']})  ratio {sp1(costs)[1] / theirs:.3f}",
+            flush=True,
+        )
+
+
+def xnes(quick):
+    """Nomura 2025, section 3.4.4. The thesis gives this as plots, so few numbers can be quoted."""
+    runs = 20 if quick else 100
+    program = {("sphere", 30): 4870, ("ellipsoid", 30): 6930, ("bohachevsky", 50): 5690}
+    default = 0.6 * (3 + np.log(10)) / 10**1.5
+    variants = {
+        "xnes-lra": nbcma.XNES(adaptive=True),
+        "eta_max=1": nbcma.XNES(adaptive=True, eta_max=1),
+    }
+    variants |= {f"eta x {k}": nbcma.XNES(eta_cov=k * default) for k in (1, 2, 4, 6, 8, 10)}
+    sizes = {
+        "sphere": range(10, 51, 10), "ellipsoid": range(10, 51, 10),
+        "rastrigin": range(200, 401, 50), "bohachevsky": range(30, 71, 10),
+    }  # fmt: skip
+    print(f"SP1 (success rate) to 1e-8, n = 10, {runs} runs")
+    print(" " * 16 + "".join(f"{name:>16}" for name in [*variants, "authors' program"]))
+    for name, popsizes in sizes.items():
+        start, sigma0 = STARTS[name]
+        for popsize in popsizes[::2] if quick else popsizes:
+            cells = [
+                cell([
+                    cost(nbcma.minimize(
+                        getattr(functions, name), np.full(10, start), sigma0, variant,
+                        popsize=popsize, ftarget=1e-8, maxfev=5e5, rng=seed,
+                    ))
+                    for seed in range(runs)
+                ])
+                for variant in variants.values()
+            ]  # fmt: skip
+            print(
+                f"{name:12}{popsize:4}{''.join(cells)}{program.get((name, popsize), ''):>16}",
+                flush=True,
+            )
+
+
+def follow_mean(name, n, variant, seed, budget, variance=0.0):
+    """Yield the evaluations and the true value of the mean, about every 1% of the run.
+
+    The thesis judges the mean. A callback could too, but would leave the compiled loop each
+    generation, so this steps the loop directly.
+    """
+    fun, (start, sigma0) = getattr(functions, name), STARTS[name]
+    bounds = [(-30, 30)] if name == "ackley" else None
+    opt = nbcma.Optimizer(
+        np.full(n, start), sigma0, variant, bounds=bounds, maxfev=budget, xtol=0, rng=seed
+    )
+    objective = Objective(
+        functions.additive_noise(fun, variance, seed) if variance else fun, (), False
+    )
+    objective(opt.mean[None])
+    s, target = opt._state, objective.native()
+    while not opt.stop:
+        s.pause = s.nit + 1 + s.nit // 100
+        compiled(loop.run)(s, *target, 10**12)
+        yield s.nfev, fun(opt.mean)
+
+
+def rate_methods(quick):
+    methods = {"lra-cma": "lra-cma", "psa-cma": "psa-cma"}
+    for eta in (1, 0.1) if quick else (1, 0.1, 0.01):
+        methods[f"eta = {eta}"] = nbcma.LRACMA(eta_mean=eta, eta_cov=eta)
+    return methods
+
+
+def lra(quick):
+    """Nomura 2025, sections 4.4.3 and 4.4.6: LRA, its fixed-rate baselines and PSA."""
+    runs, dims = (5, (10,)) if quick else (30, (10, 20, 40))
+    methods = rate_methods(quick)
+    print(f"SP1 (success rate) for f(mean) < 1e-8 within 1e7 evaluations, {runs} runs")
+    print("Thesis: LRA solves Rastrigin in every run and weakens on Schaffer at n = 40;")
+    print("eta = 1 is fastest on unimodal functions; PSA beats LRA on most noiseless ones.")
+    print(" " * 16 + "".join(f"{name:>16}" for name in methods))
+    names = "sphere ellipsoid rosenbrock ackley schaffer rastrigin bohachevsky griewank"
+    for n in dims:
+        for name in names.split():
+            cells = []
+            for label, variant in methods.items():
+                count = runs if n == 10 or label == "lra-cma" else runs // 6
+                traces = (follow_mean(name, n, variant, seed, 1e7) for seed in range(count))
+                cells.append(cell([next((k for k, f in t if f < 1e-8), np.inf) for t in traces]))
+            print(f"{name:12}{n:4}{''.join(cells)}", flush=True)
+    if not quick:
+        print(f"Above n = 10 the other methods have {runs // 6} runs.")
+
+
+def noisy(quick):
+    """Nomura 2025, sections 4.4.3 and 4.4.6: additive noise."""
+    runs, budget = (5, 1e6) if quick else (10, 1e7)
+    targets, methods = np.logspace(6, -3, 30), rate_methods(quick)
+    print(
+        f"Share of the 30 targets hit, and median final f(mean); n = 10, {runs} runs of {budget:.0e}"
+    )
+    print("Thesis (1e8 evaluations): LRA keeps improving, and beats PSA in most cases.")
+    print(" " * 18 + "".join(f"{name:>16}" for name in methods))
+    for variance in 1, 1e6:
+        for name in "sphere", "ellipsoid", "rastrigin":
+            cells = []
+            for variant in methods.values():
+                traces = [
+                    [f for _, f in follow_mean(name, 10, variant, k, budget, variance)]
+                    for k in range(runs)
+                ]
+                share = np.mean([min(trace) <= targets for trace in traces])
+                cells.append(f"{share:7.2f} {np.median([trace[-1] for trace in traces]):8.1e}")
+            print(f"{name:10}{variance:8.0e}{''.join(cells)}", flush=True)
+
+
+def bayesian(quick):
+    """Benhamou et al. 2019, section 4.2."""
+    runs = 21 if quick else 101
+    variants = {"cma": "cma"}
+    for strategy in 1, 2:
+        variants[f"S{strategy} paper"] = nbcma.BCMA(strategy, np.inf)
+        variants[f"S{strategy} default"] = nbcma.BCMA(strategy)
+    print(f"Median best value at equal evaluations, n = 2, {runs} runs")
+    print("Paper (one run each, as plots): both strategies converge about as fast as CMA-ES.")
+    print(" " * 16 + "".join(f"{name:>12}" for name in variants))
+    for name, start in ("sphere", 10), ("schwefel2", 10), ("rastrigin", 10), ("schwefel1", 400):
+        for budget in 500, 2000, 5000:
+            fun, x0 = getattr(functions, name), [start, start]
+            medians = (
+                np.median(
+                    [nbcma.minimize(fun, x0, 1, v, maxfev=budget, rng=k).fun for k in range(runs)]
+                )
+                for v in variants.values()
+            )
+            print(
+                f"{name:10}{budget:6}" + "".join(f"{value:12.1e}" for value in medians), flush=True
+            )
+
+
+def mean_below(fun, target):
+    return lambda intermediate_result: fun(intermediate_result.mean) < target
+
+
+def chapter(quick):
+    """Hansen and Auger 2014, section 8: multiplicative noise at n = 20."""
+    runs = 5 if quick else 20
+    ipop, handled = {"restarts": "ipop"}, {"noise": True}
+    cases = [
+        ("rosenbrock", 0.01, {}, "about 20,000"),
+        ("rosenbrock", 0.01, handled, "about 15% more"),
+        ("rosenbrock", 1, ipop, "popsize 384 or more"),
+        ("rosenbrock", 1, handled, ""),
+        ("rosenbrock", 1, ipop | handled, "ten times sooner than IPOP; mostly popsize 24"),
+        ("ellipsoid", 1, ipop, "popsize 48"),
+        ("ellipsoid", 1, handled, "popsize 12"),
+        ("ellipsoid", 1, ipop | handled, ""),
+    ]
+    print(f"Runs of {runs} that reach f(mean) < 1e-9 within 1e7 evaluations, and their medians")
+    for name, alpha, options, theirs in cases:
+        fun = getattr(functions, name)
+        results = [
+            nbcma.minimize(
+                functions.multiplicative_noise(fun, alpha, seed), -np.ones(20), 1,
+                nbcma.CMA(active=False), maxfev=1e7, rng=seed, **options,
+                callback=mean_below(fun, 1e-9),
+            )
+            for seed in range(runs)
+        ]  # fmt: skip
+        solved = [(r.nfev, r.popsize) for r in results if r.stop == "callback"]
+        nfev, popsize = np.median(solved or [(np.nan, np.nan)], axis=0)
+        print(
+            f"{name:11} alpha={alpha:<5}{'+'.join(options) or 'plain':15}{len(solved):3} solved"
+            f"{nfev:10.0f} evaluations, popsize {popsize:<5.0f} chapter: {theirs or '-'}",
+            flush=True,
+        )
+
+
+def main():
+    experiments = {f.__name__: f for f in (hamano, xnes, lra, noisy, bayesian, chapter)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=experiments, default=list(experiments))
+    parser.add_argument("--quick", action="store_true", help="fewer runs and sizes")
+    options = parser.parse_args()
+    for name in options.only:
+        print(f"\n== {experiments[name].__doc__.splitlines()[0]}")
+        experiments[name](options.quick)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,89 @@
+"""Objectives and checks that several test files use."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numba
+import numpy as np
+from scipy.stats import ortho_group
+
+import nbcma
+from nbcma._variants import VARIANTS
+
+ROOT = Path(__file__).parents[1]
+NAMES = list(VARIANTS)
+
+
+def dimension(variant, n=5):
+    return 30 if variant == "lm-ma" else n
+
+
+@numba.njit
+def quadratic(x, A, optimum):
+    total = 0.0
+    for i in range(x.size):
+        row = 0.0
+        for j in range(x.size):
+            row += A[i, j] * (x[j] - optimum[j])
+        total += row * row
+    return total
+
+
+def ellipsoid_args(n, seed, rotated=True):
+    """A shifted ellipsoid of condition 1e6."""
+    rotation = ortho_group.rvs(n, random_state=seed) if rotated else np.eye(n)
+    A = np.ascontiguousarray(np.logspace(0, 3, n)[:, None] * rotation)
+    return A, np.random.default_rng(seed).uniform(-2, 2, n)
+
+
+class Spy:
+    """An objective that keeps every point and value."""
+
+    def __init__(self, fun):
+        self.fun, self.points, self.values = fun, [], []
+
+    def __call__(self, x):
+        self.points.append(x.copy())
+        self.values.append(self.fun(x))
+        return self.values[-1]
+
+
+def step(opt, fun, generations=1):
+    for _ in range(generations):
+        X = opt.ask()
+        opt.tell(X, [fun(x) for x in X])
+    return opt
+
+
+def assert_same(a, b):
+    """Two results agree bit for bit."""
+    assert a.keys() == b.keys()
+    np.testing.assert_equal(dict(a), dict(b))
+    if "history" in a:
+        np.testing.assert_equal(vars(a.history), vars(b.history))
+
+
+def command(code):
+    return [sys.executable, "-c", textwrap.dedent(code)]
+
+
+def environment(**extra):
+    """For a child process that imports the same nbcma as the tests."""
+    path = os.pathsep.join([str(Path(nbcma.__file__).parents[1]), str(ROOT)])
+    return os.environ | {"PYTHONPATH": path} | extra
+
+
+def python(code, cwd=None, **extra):
+    done = subprocess.run(
+        command(code),
+        env=environment(**extra),
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=500,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,218 @@
+"""The compiled loop, the disk cache, and running without the JIT."""
+
+import functools
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from nbcma import minimize
+from nbcma._search import Search
+from nbcma.functions import rastrigin, rosenbrock, sphere
+from tests.helpers import NAMES, ROOT, Spy, assert_same, command, dimension, environment, python
+
+X0 = np.full(4, 2.0)
+
+
+@pytest.fixture
+def compiled_only(monkeypatch):
+    def run(*args, **keywords):
+        with monkeypatch.context() as patch:
+            patch.delattr(Search, "_python_generations")
+            return minimize(*args, **keywords)
+
+    return run
+
+
+@pytest.mark.parametrize("variant", NAMES)
+@pytest.mark.parametrize("featured", [False, True])
+def test_both_ways_give_the_same_run(variant, featured, compiled_only):
+    n = 50 if variant == "lm-ma" else dimension(variant)
+    options = {"maxfev": 4000, "rng": 0}
+    if featured:
+        options |= {
+            "bounds": [(-1, 4)],
+            "integrality": np.arange(n) == 0,
+            "restarts": "bipop",
+            "history": True,
+        }
+    result = compiled_only(rastrigin, np.full(n, 2), 1, variant, **options)
+    assert_same(result, minimize(Spy(rastrigin), np.full(n, 2), 1, variant, **options))
+
+
+@numba.njit
+def shifted(x, centre, scale=1):
+    return scale * sphere(x - centre)
+
+
+@pytest.mark.parametrize(
+    ("fun", "args"),
+    [
+        (shifted, (np.arange(4.0),)), (shifted, (1.5, 2)), (functools.partial(shifted, scale=3), (1.0,)),
+        (numba.njit("f8(f8[:])")(lambda x: sphere(x)), ()), (numba.njit(lambda x: int(1e6 * sphere(x))), ()),
+        (numba.njit(lambda x: np.float32(sphere(x))), ()),
+    ],
+)  # fmt: skip
+def test_signatures_that_stay_compiled(fun, args, compiled_only):
+    expected = minimize(lambda x: fun(x, *args), X0, rng=0)
+    assert_same(compiled_only(fun, X0, args=args, rng=0), expected)
+
+
+def test_other_signatures_still_work():
+    expected = minimize(sphere, X0, rng=0)
+    assert_same(minimize(numba.njit(lambda x: np.array([sphere(x)])), X0, rng=0), expected)
+    assert_same(minimize(numba.njit(lambda x, f: f(x)), X0, args=(sphere,), rng=0), expected)
+    with pytest.raises(TypeError, match="complex"):
+        minimize(numba.njit(lambda x: 1j), X0)
+
+
+KEPT = []
+
+
+def keep(x):
+    KEPT.append(x)
+
+
+@numba.njit
+def untidy(x):
+    value = sphere(x)
+    x[:] = value
+    with numba.objmode():
+        keep(x)
+    return value
+
+
+@pytest.mark.filterwarnings("ignore::numba.core.errors.NumbaWarning")
+def test_a_compiled_objective_may_edit_and_keep_its_argument(compiled_only):
+    spy = Spy(sphere)
+    assert_same(compiled_only(untidy, X0, maxiter=20, rng=0), minimize(spy, X0, maxiter=20, rng=0))
+    assert_array_equal([x[0] for x in KEPT], spy.values)
+
+
+class Unstable(Exception):
+    pass
+
+
+@numba.njit
+def fragile(x):
+    if sphere(x) < 1:
+        raise Unstable("too close", x.size)
+    return sphere(x)
+
+
+@pytest.mark.parametrize("fun", [fragile, fragile.py_func])
+def test_exceptions_arrive_intact(fun):
+    with pytest.raises(Unstable) as caught:
+        minimize(fun, X0, rng=0)
+    assert caught.value.args == ("too close", 4)
+
+
+def test_two_threads():
+    def run(seed):
+        return minimize(rosenbrock, np.zeros(20), 0.3, rng=seed)
+
+    with ThreadPoolExecutor(2) as pool:
+        for seed, result in enumerate(pool.map(run, range(6))):
+            assert_same(result, run(seed))
+
+
+def test_the_loop_does_not_allocate():
+    code = """
+        import nbcma, numpy as np
+        from numba.core.runtime import rtsys
+        nbcma.minimize(nbcma.functions.sphere, np.ones(5), maxiter=2)
+        before = rtsys.get_allocation_stats().alloc
+        result = nbcma.minimize(nbcma.functions.rosenbrock, np.zeros(20), 0.1, rng=0)
+        print((rtsys.get_allocation_stats().alloc - before) / result.nit)
+    """
+    assert 0 < float(python(code, NUMBA_NRT_STATS="1")) < 0.1
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+def test_ctrl_c_ends_a_compiled_run():
+    code = """
+        import signal, nbcma, numpy as np
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        noisy = nbcma.functions.additive_noise(nbcma.functions.sphere)
+        nbcma.minimize(noisy, np.ones(5), maxiter=2)
+        try:
+            print("ready", flush=True)
+            nbcma.minimize(noisy, np.ones(300), restarts="ipop", max_restarts=99)
+        except KeyboardInterrupt:
+            print("interrupted")
+    """
+    with subprocess.Popen(
+        command(code), env=environment(), stdout=subprocess.PIPE, text=True
+    ) as child:
+        try:
+            child.stdout.readline()
+            time.sleep(0.3)
+            child.send_signal(signal.SIGINT)
+            assert child.communicate(timeout=60)[0] == "interrupted\n"
+        finally:
+            child.kill()
+
+
+SOLVE = """
+    import nbcma
+    from nbcma._kernels import jit
+    assert nbcma.minimize(nbcma.functions.sphere, [1, 2], rng=0).success
+    print(sum(len(entry.stats.cache_misses) for entry in jit._ENTRIES.values()))
+"""
+
+
+def test_cache_survives_a_race_and_damage(tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    with ThreadPoolExecutor(2) as pool:
+        assert max(pool.map(lambda _: int(python(SOLVE, **cache)), range(2))) > 0
+    assert int(python(SOLVE, **cache)) == 0
+    for path in [*tmp_path.rglob("*place*.nbc"), *tmp_path.rglob("*ask*.nbi")]:
+        path.write_bytes(path.read_bytes()[:40])
+    assert [int(python(SOLVE, **cache)) for _ in range(2)] == [2, 0]
+
+
+def test_no_writable_cache_folder():
+    code = """
+        import tempfile
+        def refuse(*args, **keywords):
+            raise PermissionError("read-only")
+        tempfile.TemporaryFile = refuse  # how Numba tries each folder
+    """
+    assert int(python(code + SOLVE.replace("\n    ", "\n        "))) > 0
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_after_fork():
+    code = """
+        import multiprocessing, nbcma
+        def run(seed):
+            return nbcma.minimize(nbcma.functions.sphere, [1] * 120, maxiter=30, rng=seed).fun
+        first = run(0)
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            print(pool.apply(run, (0,)) == first)
+    """
+    assert python(code) == "True\n"
+
+
+def test_import_is_light():
+    code = """
+        import sys, nbcma
+        print(len(nbcma._kernels.jit._ENTRIES), {"loky", "tqdm", "matplotlib"} & set(sys.modules))
+    """
+    assert python(code) == "0 set()\n"
+
+
+def test_the_core_without_the_jit():
+    files = [f"tests/test_{name}.py" for name in ("updates", "minimize")]
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "-k", "not 37-13 and not 21-7 and not 9-60", *files],
+        env=environment(NUMBA_DISABLE_JIT="1"), cwd=ROOT, capture_output=True, text=True,
+    )  # fmt: skip
+    assert done.returncode == 0, done.stdout[-3000:]

@@ -1,0 +1,140 @@
+"""Ask and tell."""
+
+import copy
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from nbcma import Optimizer, minimize
+from nbcma.functions import rosenbrock, sphere
+from tests.helpers import NAMES, Spy, assert_same, dimension, step
+
+
+def fresh(variant="cma", **options):
+    return Optimizer(np.full(dimension(variant), 2.0), 0.5, variant, rng=0, **options)
+
+
+@pytest.mark.parametrize("variant", NAMES)
+def test_the_loop_sees_minimizes_points(variant):
+    own, theirs, opt = Spy(sphere), Spy(sphere), fresh(variant, maxiter=20)
+    while not opt.stop:
+        step(opt, own)
+    minimize(theirs, opt.x0, 0.5, variant, maxiter=20, rng=0)
+    assert_array_equal(own.points, theirs.points[1:-1])
+    assert (opt.stop, opt.result.nfev, opt.result.fun) == (
+        "maxiter",
+        len(own.points),
+        min(own.values),
+    )
+
+
+def test_before_the_first_generation():
+    opt = fresh()
+    assert dataclasses.is_dataclass(opt)
+    assert (opt.stop, opt.sigma, opt.popsize, opt.result.success) == (None, 0.5, 8, False)
+    assert_array_equal(opt.cov, 0.25 * np.eye(5))
+    assert not hasattr(fresh("sep-cma"), "cov")
+
+
+@pytest.mark.parametrize("variant", NAMES)
+def test_samples_follow_the_reported_distribution(variant):
+    opt = step(fresh(variant), rosenbrock, 40)
+    X, result = np.concatenate([opt.ask() for _ in range(1500)]), opt.result
+    scaled = (X - result.mean) / result.stds
+    assert_allclose(scaled.mean(axis=0), 0, atol=0.05)
+    assert_allclose(scaled.std(axis=0), 1, atol=0.04)
+    if "cov" in result:
+        assert_allclose(
+            np.cov(scaled.T), result.cov / np.outer(result.stds, result.stds), atol=0.06
+        )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"bounds": [(1.5, 2.5)]}, {"integrality": [1, 0, 0, 1, 0]}]
+)
+def test_rows_in_any_order(options):
+    plain, shuffled = step(fresh(**options), rosenbrock, 20), fresh(**options)
+    for _ in range(20):
+        X = shuffled.ask()[::-1]
+        shuffled.tell(X.tolist(), map(rosenbrock, X))
+    assert_same(shuffled.result, plain.result)
+
+
+@pytest.mark.parametrize("variant", NAMES)
+def test_injection_is_clipped(variant):
+    opt = step(fresh(variant), rosenbrock, 10)
+    before, X = opt.result, opt.ask()
+    X[0] = 1e200
+    opt.tell(X, np.arange(len(X)) - 1)
+    assert_array_equal(opt.result.x, X[0])
+    assert (abs(opt.mean - before.mean) < 10 * before.stds).all()
+    assert (opt.result.stds < 5 * before.stds).all()
+
+
+@pytest.mark.parametrize("variant", NAMES)
+@pytest.mark.parametrize("bounds", [None, [(1.9, 2.5)]])
+def test_a_replaced_point_is_traced_back_to_its_step(variant, bounds):
+    opt = step(fresh(variant, bounds=bounds), sphere, 12)
+    s, X = opt._state, opt.ask()
+    short = np.linalg.norm(s.Z[: s.lam], axis=1).argmin()
+    X[short] = 0.9 * opt.mean + 0.1 * X[short]
+    wanted, mean, scale = X[short].copy(), s.mean.copy(), s.sigma * s.D
+    z = s.Z[short].copy()
+    opt.tell(X, np.arange(len(X)))
+    assert_allclose(opt._space.to_user(s, (mean + scale * s.Y[short])[None])[0], wanted)
+    if bounds is None:
+        assert_allclose(s.Z[short], 0.1 * z, atol=1e-9)
+
+
+def test_an_injected_point_gets_no_negative_weight():
+    opt = fresh()
+    X = opt.ask()
+    X[-1] += 0.1
+    opt.tell(X, range(8))
+    assert opt._state.w_cov[6] < opt._state.w_cov[7] == 0
+
+
+def test_errors_leave_the_state_as_it_was():
+    options = {"bounds": [(-9, 9)], "integrality": [1, 0, 0, 0, 0], "popsize": 8}
+    opt, twin = fresh(**options), fresh(**options)
+    with pytest.raises(RuntimeError, match="ask"):
+        opt.tell(np.zeros((8, 5)), np.zeros(8))
+    X, values = opt.ask(), np.arange(8.0)
+    for points, told, text in [
+        (X[1:], values[1:], "shape"), (X.T, values, "shape"), (X, values[1:], "one number per point"),
+        (X, [None] * 8, "None"), (X, 3.0, "sequence"), (np.r_[X[:7] + 1, X[7:] * np.nan], values, "finite"),
+        (X + 100, values, "bounds"), (X + 0.5, values, "integral"),
+    ]:  # fmt: skip
+        with pytest.raises((TypeError, ValueError), match=text):
+            opt.tell(points, told)
+    opt.tell(X, values)
+    twin.tell(twin.ask(), values)
+    assert_same(opt.result, twin.result)
+    with pytest.raises(RuntimeError, match="ask"):
+        opt.tell(X, values)
+
+
+def test_asking_twice_discards_the_first_batch():
+    opt = fresh()
+    first = opt.ask()
+    kept, second = first.copy(), opt.ask()
+    assert_array_equal(first, kept)
+    assert not np.isin(first, second).any()
+    opt.tell(second, range(8))
+    assert opt.result.nfev == 8
+
+
+@pytest.mark.parametrize("variant", NAMES)
+@pytest.mark.parametrize("waiting", [False, True])
+def test_copies_continue_identically(variant, waiting, tmp_path):
+    opt = step(fresh(variant, history=True, maxfev=1e6), rosenbrock, 23)
+    X = opt.ask() if waiting else None
+    opt.save(tmp_path / "run")
+    copies = [pickle.loads(pickle.dumps(opt)), copy.deepcopy(opt), Optimizer.load(tmp_path / "run")]
+    for each in opt, *copies:
+        if waiting:
+            each.tell(X, [rosenbrock(x) for x in X])
+        assert_same(step(each, rosenbrock, 30).result, opt.result)
