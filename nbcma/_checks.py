@@ -1,13 +1,16 @@
 """Checks on single arguments. Each error names the argument."""
 
 import difflib
+import inspect
 import math
 import numbers
 import reprlib
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 from ._kernels.jit import Floats, Words
 
@@ -58,6 +61,14 @@ def floats(name: str, value: Any) -> Floats:
     except (TypeError, ValueError):
         pass
     raise ValueError(f"{name} must hold real numbers, got {reprlib.repr(value)}")
+
+
+def warn(message: str) -> None:
+    """Warn at the first line up the stack that is not this package's."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__package__") == __package__:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, OptimizeWarning, stacklevel=level)
 
 
 def nearest(word: str, known: Iterable[str]) -> str:

@@ -5,13 +5,14 @@ from math import inf
 
 import numpy as np
 
-from ._constraints import Constraints
+from ._constraints import EQUALITY_TOLERANCE, Constraints
 from ._evaluate import Objective
 from ._kernels import stopping
 from ._kernels.jit import Floats, compiled
 from ._kernels.state import State
 from ._lagrangian import Lagrangian
 from ._noise import Noise, reevaluations
+from ._setup import reset_shape
 from ._space import Space
 
 
@@ -31,6 +32,7 @@ class Standing:
     run_f: float = inf  # the best feasible value of the current run
     run_maxcv: float = inf
     improved: float = 0.0  # the run's age when either of those last fell
+    reopened: int = 0
     doubts: int = 0  # generations for which the run has looked converged but was not feasible
 
 
@@ -64,7 +66,9 @@ class Judge:
 
     def forget_run(self) -> None:
         self.lagrangian = Lagrangian()
-        self.standing = replace(self.standing, run_f=inf, run_maxcv=inf, improved=0.0, doubts=0)
+        self.standing = replace(
+            self.standing, run_f=inf, run_maxcv=inf, improved=0.0, reopened=0, doubts=0
+        )
         self.noise = self.noise and Noise()
 
     def evaluate(self, s: State, objective: Objective) -> Batch:
@@ -118,6 +122,16 @@ class Judge:
             if median < inf and (not self.constraints or self.standing.run_f < inf):
                 s.best_f = median  # a lucky sample must not reach ftarget
 
+    def _reopen_if_stranded(self, s: State, violations: Floats) -> None:
+        """Steps that shrank while a penalty was still too weak do not grow back by themselves."""
+        least, most = violations.min(axis=0), violations.max(axis=0)
+        stranded = (least > EQUALITY_TOLERANCE) & (least > 0.999 * most)
+        if stranded.any() and (s.stds <= 1e-3 * s.sigma0).all():
+            self.standing.reopened += 1
+            reset_shape(s)
+            s.sigma, s.D[:], s.verdict = 0.1, s.sigma0, 0
+            s.stds[:] = s.sigma * s.D
+
     def review(self, s: State, batch: Batch) -> None:
         """After `tell`: a run has converged only if it did so on a feasible point."""
         self.attach(s)
@@ -134,6 +148,8 @@ class Judge:
                 s.verdict = stopping.STAGNATION if standing.doubts > 100 + 20 * s.n else 0
                 if standing.doubts % 20 == 0:
                     self.lagrangian.tighten(batch.G, self.constraints.equal)
+        if self.constraints and batch.G is not None and standing.reopened < 5:
+            self._reopen_if_stranded(s, self.constraints.violations(batch.G))
         if s.verdict:
             compiled(stopping.confirm)(s)
         stopping.decide(s)

@@ -5,9 +5,9 @@ import dataclasses
 import json
 import signal
 import threading
-import time
 from collections.abc import Iterator
 from math import inf
+from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -101,7 +101,7 @@ class Saver:
 
     def __init__(self, path: Any) -> None:
         self.path = _checkpoint.as_path(path)
-        self._cost, self._saved_at, self._saved_nit = 0.0, time.perf_counter(), 0
+        self._cost, self._saved_at, self._saved_nit = 0.0, perf_counter(), 0
 
     def resume(self, search: "Search") -> None:
         """Load the file if there is one, and make sure that it can be written."""
@@ -134,19 +134,19 @@ class Saver:
             s.verdict = 0
 
     def save(self, search: "Search") -> None:
-        began = time.perf_counter()
+        began = perf_counter()
         own = _setup(search) | {name: getattr(part, key) for name, part, key in _fields(search)}
         own["setup.seed"] = _seed(search)
         saved = _snapshot.capture(search.opt) | {
             name: np.array(value) for name, value in own.items()
         }
         _checkpoint.write(self.path, saved)
-        self._saved_at, self._saved_nit = time.perf_counter(), search.opt._state.nit
+        self._saved_at, self._saved_nit = perf_counter(), search.opt._state.nit
         self._cost = self._saved_at - began
 
     def save_if_due(self, search: "Search") -> None:
         generations = search.opt._state.nit - self._saved_nit
-        elapsed = time.perf_counter() - self._saved_at
+        elapsed = perf_counter() - self._saved_at
         slow = elapsed > generations * max(_SLOW, 3 * self._cost)
         if generations and (slow or elapsed * _SHARE > self._cost):
             self.save(search)

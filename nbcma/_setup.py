@@ -63,6 +63,21 @@ def plan(space: Space, variant: Variant, lam: int) -> Shapes:
     return shapes
 
 
+def _identities(s: State) -> None:
+    s.norms[: s.n] = 1.0
+    for matrix in s.U, s.M:
+        if matrix.size:
+            matrix.reshape(-1)[: s.n * matrix.shape[1] : matrix.shape[1] + 1] = 1.0
+
+
+def reset_shape(s: State) -> None:
+    """Forget the covariance and the paths."""
+    for array in s.U, s.M, s.directions, s.gram, s.p_sigma, s.p_c:
+        array.fill(0.0)
+    _identities(s)
+    s.stale = s.steps = s.condition = 0
+
+
 def new_state(space: Space, variant: Variant, lam: int, start: Floats, scale: float) -> State:
     """A run from the user's point `start`, with step sizes of `scale` times sigma0."""
     s, n = State(), space.n
@@ -76,10 +91,7 @@ def new_state(space: Space, variant: Variant, lam: int, start: Floats, scale: fl
     s.best_f = s.rival = s.run_f = s.low = s.level = s.high = inf
     s.pause = s.run_maxfev = UNLIMITED
     s.max_age = 100 + 150 * (n + 3) ** 2 / sqrt(lam)
-    s.norms[:n] = 1.0
-    for matrix in s.U, s.M:
-        if matrix.size:
-            matrix.reshape(-1)[: n * matrix.shape[1] : matrix.shape[1] + 1] = 1.0
+    _identities(s)
     if n:
         variant._start(s, space.free)
     else:

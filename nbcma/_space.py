@@ -1,6 +1,5 @@
 """The search space: start, step sizes, bounds and integers, and the way to the user's x and back."""
 
-import warnings
 from dataclasses import dataclass
 from math import inf, log
 from statistics import NormalDist
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import Bounds, OptimizeWarning
+from scipy.optimize import Bounds
 
 from . import _checks
 from ._kernels import bounds as box_rows
@@ -109,7 +108,7 @@ class Space:
 
         if (outside := np.flatnonzero((x < low) | (x > high))).size:
             message = f"x0 is outside the bounds, first at x0[{outside[0]}], and was clipped"
-            warnings.warn(message, OptimizeWarning, stacklevel=5)
+            _checks.warn(message)
         low, high = np.where(integer, np.ceil(low), low), np.where(integer, np.floor(high), high)
         if (low > high).any():
             raise ValueError(f"bounds of x[{np.argmax(low > high)}] hold no integer")

@@ -86,8 +86,7 @@ def _dilate_or_contract(s: State) -> None:
 @allocating
 def update(s: State) -> None:
     lam, best = s.lam, s.order[0]
-    # Under constraints or noise, values of different generations do not compare.
-    improved = s.values[best] <= s.saved_f or not s.raw
+    improved = s.values[best] <= s.saved_f
     if improved:
         s.saved_f, s.saved_sigma, s.retrial = s.values[best], s.sigma, 0
         for j in range(s.n):

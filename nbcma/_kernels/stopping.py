@@ -73,7 +73,7 @@ def watch_rival(s: State) -> None:
         s.outdone_from = s.level
     change = max(s.outdone_from, s.level) - s.low
     s.outdone = s.outdone + 1 if s.low - s.rival > (20 + 2 * s.n) * change else 0
-    if (s.outdone - s.patience) * s.pace > 3 + 10 * s.n / s.lam and not s.verdict:
+    if (s.outdone - s.patience) * s.pace > 3 + 3 * s.n / s.lam and not s.verdict:
         s.verdict = STAGNATION
 
 

@@ -1,0 +1,273 @@
+"""Saving, resuming, and files that must be refused."""
+
+import io
+import os
+import signal
+import subprocess
+import time
+import zipfile
+
+import numpy as np
+import pytest
+from numpy.lib import format as npy
+from numpy.testing import assert_array_equal
+from scipy.optimize import LinearConstraint
+
+from nbcma import Optimizer, minimize
+from nbcma._judge import Judge
+from nbcma.functions import rastrigin, rosenbrock, sphere
+from tests.helpers import NAMES, ROOT, Spy, assert_same, command, dimension, environment, step
+
+X0 = np.full(4, 3.0)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+def failing(fun, calls):
+    spy = Spy(lambda x: fun(x) if len(spy.points) <= calls else 1 / 0)
+    return spy
+
+
+def rough(x):
+    """Noise that is a function of x, so that a resumed run meets the same."""
+    return rastrigin(x) + 0.1 * np.sin(1e12 * x.sum())
+
+
+@pytest.mark.parametrize("variant", NAMES)
+@pytest.mark.parametrize("features", ["restarts", "everything"])
+def test_a_resumed_run_continues_bit_for_bit(variant, features, path):
+    n = 2 * dimension(variant, 1) + 1
+    fun, options = (
+        rastrigin,
+        {"restarts": "bipop", "maxfev": 6000, "tol": 1e-2, "history": True, "rng": 0},
+    )
+    if features == "everything":
+        fun = rough
+        options |= {
+            "noise": True,
+            "bounds": [(-4, 5)],
+            "integrality": np.arange(n) == 0,
+            "maxfev": 3000,
+        }
+        options["constraints"] = LinearConstraint(np.ones(n), 1)
+    problem = np.full(n, 3), 1, variant
+    for calls in 0, 1, 333, 777, 1111:
+        with pytest.raises(ZeroDivisionError):
+            minimize(failing(fun, calls), *problem, checkpoint=path, **options)
+    assert Optimizer.load(path).result.nit > 0
+    assert_same(
+        minimize(fun, *problem, checkpoint=path, **options), minimize(fun, *problem, **options)
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"maxiter": 9}, {"noise": True}, {"restarts": "ipop", "max_restarts": 1}]
+)
+def test_a_finished_run_is_returned_as_it_was(options, path):
+    first = minimize(sphere, X0, checkpoint=path, **options)
+    assert_same(minimize(failing(sphere, 0), X0, checkpoint=path, **options), first)
+
+
+@pytest.mark.parametrize(
+    ("small", "large"),
+    [
+        ({"maxfev": 300}, {"maxfev": 700}), ({"maxiter": 9}, {}), ({"ftarget": 1}, {}), ({"callback": lambda x: True}, {}),
+        ({"restarts": "ipop", "max_restarts": 1}, {"restarts": "ipop", "max_restarts": 2}),
+    ],
+)  # fmt: skip
+def test_a_larger_budget_continues(small, large, path):
+    spy = Spy(rosenbrock)
+    minimize(spy, X0, checkpoint=path, rng=0, **small)
+    result, whole = (
+        minimize(spy, X0, checkpoint=path, rng=0, **large),
+        minimize(rosenbrock, X0, rng=0, **large),
+    )
+    assert_array_equal(result.cov, whole.cov)
+    assert result.nfev == len(spy.points) <= whole.nfev + 1  # the first call's final mean
+
+
+def test_a_tighter_tolerance_continues(path):
+    assert minimize(sphere, X0, tol=1e-2, checkpoint=path, rng=0).fun > 1e-10
+    assert minimize(sphere, X0, checkpoint=path, rng=0).fun < 1e-12
+
+
+def test_a_call_without_history_does_not_lose_it(path):
+    minimize(sphere, X0, maxiter=3, history=True, checkpoint=path)
+    assert "history" not in minimize(sphere, X0, maxiter=6, checkpoint=path)
+    assert minimize(
+        sphere, X0, maxiter=8, history=True, checkpoint=path
+    ).history.nit.tolist() == list(range(1, 9))
+
+
+def test_slow_generations_are_each_saved(path, monkeypatch):
+    saved, now = [], [0.0]
+
+    def slow(x):
+        now[0] += 1
+        saved.append(Optimizer.load(path).result.nit if path.exists() else None)
+        return sphere(x)
+
+    for module in "nbcma._search", "nbcma._saving":
+        monkeypatch.setattr(f"{module}.perf_counter", lambda: now[0])
+    minimize(slow, X0, popsize=2, maxiter=3, checkpoint=path)
+    assert saved == [None, 0, 0, 1, 1, 2, 2, 3]
+
+
+def test_ctrl_c_waits_for_a_consistent_state(path, monkeypatch):
+    options = {"constraints": LinearConstraint(np.ones(4), 1), "maxiter": 30, "rng": 0}
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with monkeypatch.context() as patch:
+            rank = Judge.rank
+            patch.setattr(Judge, "rank", lambda *a: (rank(*a), signal.raise_signal(signal.SIGINT)))
+            for _ in range(3):
+                with pytest.raises(KeyboardInterrupt):
+                    minimize(sphere, X0, checkpoint=path, **options)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert Optimizer.load(path).result.nit == 3
+    assert_same(minimize(sphere, X0, checkpoint=path, **options), minimize(sphere, X0, **options))
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs SIGKILL")
+def test_sigkill_at_random_moments(path):
+    options = {"restarts": "bipop", "maxfev": 3e6, "max_restarts": 99, "rng": 0}
+    expected = minimize(rastrigin, np.full(30, 3), 2, **options)
+    code = f"""
+        import nbcma
+        nbcma._saving._SHARE = 1.0  # save all the time, so that kills land inside writes too
+        nbcma.minimize(nbcma.functions.rastrigin, [1], maxiter=1)
+        print(flush=True)
+        nbcma.minimize(nbcma.functions.rastrigin, [3] * 30, 2, checkpoint={str(path)!r}, **{options})
+    """
+    for pause in np.random.default_rng(0).uniform(0.1, 0.4, 5):
+        with subprocess.Popen(command(code), env=environment(), stdout=subprocess.PIPE) as child:
+            child.stdout.readline()
+            while not path.exists() and child.poll() is None:
+                time.sleep(0.01)
+            time.sleep(pause)
+            child.kill()
+    assert path.exists()
+    assert_same(minimize(rastrigin, np.full(30, 3), 2, checkpoint=path, **options), expected)
+    assert list(path.parent.iterdir()) == [path]
+
+
+def refused(path, text, **changes):
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=text) as caught:
+        minimize(
+            failing(sphere, 0), **{"x0": X0, "sigma0": 1, "rng": 0, "checkpoint": path, **changes}
+        )
+    assert path.name in str(caught.value)
+    assert path.read_bytes() == before
+
+
+@pytest.fixture
+def saved(path):
+    minimize(sphere, X0, 1, maxiter=3, rng=0, checkpoint=path)
+    return path
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"x0": X0 + 1}, {"x0": X0[:3]}, {"sigma0": 2}, {"variant": "xnes"}, {"bounds": [(0, 9)]}, {"popsize": 20},
+        {"restarts": "ipop"}, {"noise": True}, {"integrality": True}, {"rng": 1},
+        {"constraints": LinearConstraint(np.ones(4), 1)},
+    ],
+    ids=lambda change: next(iter(change)),
+)  # fmt: skip
+def test_another_set_up_is_refused(change, saved):
+    refused(saved, f"different set-up.*{next(iter(change))}", **change)
+
+
+def test_damaged_and_foreign_files_are_refused(saved):
+    whole, flipped = saved.read_bytes(), bytearray(saved.read_bytes())
+    flipped[whole.index(X0.tobytes())] ^= 1
+    for content in b"", b"notes", whole[:100], whole[:-30], flipped:
+        saved.write_bytes(content)
+        refused(saved, "damaged")
+    np.savez(saved, data=X0)
+    refused(saved, "not an nbcma checkpoint")
+    Optimizer(X0, 1).save(saved)
+    refused(saved, "Optimizer.load")
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "text"),
+    [
+        ("nbcma_format", 2, "newer"), ("mean", np.zeros(9), "mean"), ("popsize", 10**12, "popsize"),
+        ("stop.trail_size", 10**6, "trail_size"), ("sigma", "a", "sigma"), ("factor", None, "factor"),
+        ("mean", np.array([{}]), "mean"),
+    ],
+)  # fmt: skip
+def test_wrong_contents_are_refused(name, value, text, saved):
+    with np.load(saved) as file:
+        members = dict(file) | {name: value}
+    np.savez(saved, **{key: array for key, array in members.items() if array is not None})
+    refused(saved, text)
+    with pytest.raises(ValueError, match=text):
+        Optimizer.load(saved)
+
+
+def test_declared_sizes_are_checked_before_allocating(saved):
+    header = io.BytesIO()
+    npy.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**14,)})
+    with zipfile.ZipFile(saved, "a") as archive:
+        archive.writestr("huge.npy", header.getvalue())
+    refused(saved, "does not hold the array it declares")
+
+
+def test_an_unwritable_path_fails_first(tmp_path):
+    for path in tmp_path / "missing" / "run.npz", tmp_path:
+        with pytest.raises(OSError, match=tmp_path.name):
+            minimize(failing(sphere, 0), X0, checkpoint=path)
+
+
+def test_a_failed_write_keeps_the_old_file(saved, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        Optimizer(X0).save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+FORMAT_1 = ROOT / "tests" / "checkpoints"
+
+
+@pytest.mark.parametrize("variant", NAMES)
+def test_format_1_opens_whole(variant, path):
+    """These files hold 12 generations on Rosenbrock, and are never written again."""
+    source = FORMAT_1 / f"format1-{variant}.npz"
+    opt = Optimizer.load(source)
+    opt.save(path)
+    with np.load(source) as old, np.load(path) as new:
+        for name in old:
+            assert_array_equal(new[name], old[name])
+    before = opt.result
+    assert (before.nit, before.fun) == (12, pytest.approx(rosenbrock(before.x)))
+    assert step(opt, rosenbrock, 300).result.fun < before.fun
+
+
+def format_1_call(path, maxfev):
+    return minimize(
+        sphere, X0, 1, bounds=[(-5, 5)], integrality=[1, 0, 0, 0], constraints=LinearConstraint([0, 1, 1, 0], 2),
+        noise=True, restarts="bipop", history=True, popsize=12, maxfev=maxfev, rng=0, checkpoint=path,
+    )  # fmt: skip
+
+
+def test_format_1_of_a_call_resumes(path):
+    path.write_bytes((FORMAT_1 / "format1-minimize.npz").read_bytes())
+    with np.load(path) as old:
+        result = format_1_call(path, 12_000)
+        assert_array_equal(result.history.best[: old["nit"]], old["history.best"])
+        assert result.nit > old["nit"] > 0 < old["nrestarts"]
+    assert result.fun == pytest.approx(2, rel=1e-4)
