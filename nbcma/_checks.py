@@ -15,16 +15,17 @@ from scipy.optimize import OptimizeWarning
 from ._kernels.jit import Floats, Words
 
 UNLIMITED = 2**62
+_HALF = np.uint64(32)
 
 
 def real(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "[]"
 ) -> float:
     """A number in an interval; `ends` holds the interval's two brackets."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, float | numbers.Real):
-        raise TypeError(f"{name} must be a number, got {reprlib.repr(value)}")
+    if type(value) not in (float, int):
+        value = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} must be a number, got {reprlib.repr(value)}")
     number = float(value)
     above = number >= low if ends[0] == "[" else number > low
     below = number <= high if ends[1] == "]" else number < high
@@ -47,7 +48,7 @@ def budget(name: str, value: Any, low: int) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, int | np.bool_ | np.integer) or value not in (0, 1):
+    if not isinstance(value, (int, np.bool_, np.integer)) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False, got {reprlib.repr(value)}")
     return bool(value)
 
@@ -82,13 +83,12 @@ def generator_state(rng: Any, seed: Any) -> Words:
     if rng is not None and seed is not None:
         raise TypeError("rng and seed are synonyms: give only one")
     name, source = ("rng", rng) if seed is None else ("seed", seed)
-    if isinstance(source, np.random.BitGenerator):
-        source = np.random.Generator(source)
-    if isinstance(source, np.random.Generator | np.random.RandomState):
-        source = int.from_bytes(source.bytes(16), "little")
     try:
-        return np.asarray(np.random.SFC64(source).state["state"]["state"], np.uint64)
+        legacy = isinstance(source, np.random.RandomState)
+        generator = np.random.default_rng(source.randint(2**31, size=4) if legacy else source)
     except (TypeError, ValueError) as error:
         kinds = "a non-negative int, a SeedSequence or a Generator"
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{name} must be {kinds}, got {reprlib.repr(source)}") from None
+    words = generator.bit_generator.random_raw(8)  # some generators give 32 bits at a time
+    return np.asarray(words[:4] ^ (words[4:] << _HALF))

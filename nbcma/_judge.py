@@ -8,7 +8,8 @@ import numpy as np
 from ._constraints import EQUALITY_TOLERANCE, Constraints
 from ._evaluate import Objective
 from ._kernels import stopping
-from ._kernels.jit import Floats, compiled
+from ._kernels.jit import Floats
+from ._kernels.native import direct
 from ._kernels.state import State
 from ._lagrangian import Lagrangian
 from ._noise import Noise, reevaluations
@@ -151,5 +152,5 @@ class Judge:
         if self.constraints and batch.G is not None and standing.reopened < 5:
             self._reopen_if_stranded(s, self.constraints.violations(batch.G))
         if s.verdict:
-            compiled(stopping.confirm)(s)
+            direct(stopping.confirm)(s)
         stopping.decide(s)

@@ -35,13 +35,13 @@ class Lagrangian:
             floor = np.where(equal | (self.omega == 0), -inf, -self.gamma / self.omega)
             g = np.where(self.omega > 0, np.maximum(G + self.margin, floor), 0.0)
             total = (g * (self.gamma + 0.5 * self.omega * g)).sum(axis=-1)
-        return np.where(np.isfinite(total) & (G < inf).all(axis=-1), total, inf)
+        return np.where(np.isfinite(total) & (inf > G).all(axis=-1), total, inf)
 
     def engage(self, f: Floats, G: Floats, equal: NDArray[np.bool_], n: int) -> None:
         """Start the coefficients of constraints that more than a tenth of the batch violates."""
         if not self.omega.size:
             self.gamma, self.omega, self.margin, self.last_g = np.zeros((4, G.shape[1]))
-        usable = np.isfinite(f) & (G < inf).all(axis=1)
+        usable = np.isfinite(f) & (inf > G).all(axis=1)
         if self.omega.all() or not usable.any():
             return
         f, G = f[usable], np.maximum(G[usable], -_LARGEST)
@@ -56,7 +56,7 @@ class Lagrangian:
 
     def tighten(self, G: Floats, equal: NDArray[np.bool_]) -> None:
         """Aim just inside the boundary: where k constraints meet, 1 sample in 2^k is feasible."""
-        G = G[(G < inf).all(axis=1)]
+        G = G[(inf > G).all(axis=1)]
         if len(G):
             with np.errstate(all="ignore"):
                 extra = np.nan_to_num(10 * G.std(axis=0))

@@ -14,7 +14,8 @@ from ._evaluate import as_values
 from ._history import Recorder
 from ._injection import match_rows
 from ._kernels import loop
-from ._kernels.jit import Floats, compiled
+from ._kernels.jit import Floats
+from ._kernels.native import direct
 from ._kernels.stopping import NAMES, decide
 from ._outcome import outcome
 from ._setup import new_state
@@ -108,7 +109,7 @@ class Optimizer:
         s = self._state
         if not s.n:
             raise ValueError("the bounds fix every variable: there is nothing to ask for")
-        compiled(loop.ask)(s)
+        direct(loop.ask)(s)
         return np.array(s.X[: s.lam])
 
     def tell(self, X: ArrayLike, values: ArrayLike) -> None:
@@ -127,7 +128,7 @@ class Optimizer:
             s.values[: s.lam] = numbers
         else:
             s.values[match_rows(s, self._space, self._variant, points)] = numbers
-        compiled(loop.tell)(s)
+        direct(loop.tell)(s)
         self.popsize = s.lam
         self._record()
 

@@ -15,6 +15,7 @@ from ._evaluate import Objective
 from ._judge import Judge
 from ._kernels import loop, native, stopping
 from ._kernels.jit import Floats, compiled
+from ._kernels.native import direct
 from ._monitor import Bar, Callback, summary
 from ._optimizer import Optimizer
 from ._outcome import CONVERGED, outcome
@@ -133,10 +134,10 @@ class Search:
                 self.saver.save_if_due(self)
 
     def _python_generations(self, until: float) -> None:
-        s, objective, advance = self.opt._state, self.objective, compiled(loop.advance)
+        s, objective, advance = self.opt._state, self.objective, direct(loop.advance)
         release, hold = self.interrupts.release, self.interrupts.hold
         if not s.asked:
-            compiled(loop.ask)(s)
+            direct(loop.ask)(s)
         lam, pause, profiling = 0, s.pause, s.profiling
         while True:
             if s.lam != lam:
@@ -154,14 +155,14 @@ class Search:
     def _judged_generation(self, judge: Judge) -> None:
         s = self.opt._state
         if not s.asked:
-            compiled(loop.ask)(s)
+            direct(loop.ask)(s)
         self.interrupts.release()
         batch = judge.evaluate(s, self.objective)
         self.interrupts.hold()
         native.lap(s, native.OBJECTIVE)
         judge.rank(s, batch)
         native.lap(s, native.RANKING)
-        compiled(loop.tell)(s)
+        direct(loop.tell)(s)
         judge.review(s, batch)
 
     def _probe(self, x: Floats) -> tuple[float, float]:

@@ -2,12 +2,13 @@
 
 import functools
 import os
+from collections.abc import Hashable
 from math import inf, prod, sqrt
 
 import numpy as np
 
 from ._checks import UNLIMITED
-from ._kernels import loop
+from ._kernels import covariance, loop
 from ._kernels.jit import Floats
 from ._kernels.native import PHASES, hook
 from ._kernels.state import State, padded, row_length
@@ -78,15 +79,15 @@ def reset_shape(s: State) -> None:
     s.stale = s.steps = s.condition = 0
 
 
-def new_state(space: Space, variant: Variant, lam: int, start: Floats, scale: float) -> State:
-    """A run from the user's point `start`, with step sizes of `scale` times sigma0."""
+def _build(space: Space, variant: Variant, lam: int) -> State:
+    """All of a new state that depends only on sizes and settings."""
     s, n = State(), space.n
     shapes = plan(space, variant, lam)
     try:
         s.allocate(shapes)
     except MemoryError:
         raise _too_large(shapes, n, lam) from None
-    s.n, s.lam, s.sigma, s.triangular = n, lam, scale, variant._triangular
+    s.n, s.lam, s.triangular, s.doubtful = n, lam, variant._triangular, variant._collapses
     s.raw, s.boost, s.pace, s.c_m = 1, 1.0, 1.0, 1.0
     s.best_f = s.rival = s.run_f = s.low = s.level = s.high = inf
     s.pause = s.run_maxfev = UNLIMITED
@@ -96,9 +97,28 @@ def new_state(space: Space, variant: Variant, lam: int, start: Floats, scale: fl
         variant._start(s, space.free)
     else:
         s.verdict = FIXED
+    s.on_sample, s.on_update = map(hook, variant._kernels)
+    s.on_refactor = hook(covariance.refactor) if s.M.size else 0
+    s.on_ask, s.on_tell = hook(loop.ask), hook(loop.tell)
+    return s
+
+
+# Building a small state takes as long as solving a small problem, so recent ones are copied.
+_PATTERNS: dict[Hashable, State] = {}
+
+
+def new_state(space: Space, variant: Variant, lam: int, start: Floats, scale: float) -> State:
+    """A run from the user's point `start`, with step sizes of `scale` times sigma0."""
+    key = variant, lam, space.x0.size, space.free.tobytes(), *space.shapes().values()
+    if pattern := _PATTERNS.get(key):
+        s = pattern.clone()
+    else:
+        s = _build(space, variant, lam)
+        if s.Z.size + s.U.size < 10_000:
+            if len(_PATTERNS) >= 32:
+                _PATTERNS.clear()
+            _PATTERNS[key] = s.clone()
+    s.sigma = scale
     space.install(s, start)
     np.multiply(s.D, scale, out=s.stds)
-    s.on_sample, s.on_update = map(hook, variant._kernels)
-    s.doubtful = variant._collapses
-    s.on_ask, s.on_tell = hook(loop.ask), hook(loop.tell)
     return s

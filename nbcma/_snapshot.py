@@ -14,7 +14,7 @@ from scipy.optimize import Bounds
 
 from ._checks import UNLIMITED
 from ._kernels import loop, psa
-from ._kernels.jit import compiled
+from ._kernels.native import direct
 from ._kernels.state import State
 from ._kernels.stopping import NAMES, TRAIL, decide
 from ._report import row
@@ -150,7 +150,7 @@ def restore(opt: "Optimizer", saved: Snapshot) -> None:
     for name, view in _arrays(s).items():
         view[...] = take(saved, name, "f", view.shape)
     if s.lam_max:
-        compiled(psa.resize)(s)
+        direct(psa.resize)(s)
     s.rng[:] = take(saved, "rng", "u", (4,))
     s.verdict = NAMES.index(take(saved, "stop.verdict", "U") or None)
     if opt._recorder and "history_stride" in saved:
@@ -165,4 +165,4 @@ def restore(opt: "Optimizer", saved: Snapshot) -> None:
         ]
     decide(s)
     if take(saved, "asked", "b") and s.n:
-        compiled(loop.ask)(s)
+        direct(loop.ask)(s)

@@ -144,7 +144,8 @@ class Space:
         """Put the space into a new state, with the mean at the user's point `start`."""
         n = self.n
         steps = self.sigma0[self.free]
-        s.mean[:n] = s.run_mean[:n] = self.to_search(start)
+        s.mean[:n] = self.to_search(start)
+        s.run_mean[:] = s.mean
         s.D[:n] = s.sigma0[:n] = steps
         # A sigma0 of 1e12, or a box of ±1e20, says nothing about the accuracy that is wanted.
         s.x_unit[:n] = np.minimum(steps, 1e3 * min(_LARGEST, max(1.0, abs(self.x0).max())))

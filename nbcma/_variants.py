@@ -13,7 +13,8 @@ from scipy.linalg import solve_triangular
 
 from . import _checks
 from ._kernels import bcma, cma, diagonal, lmma, lra, nes, psa, rankmu, sampling, xnes
-from ._kernels.jit import Floats, Ints, compiled
+from ._kernels.jit import Floats, Ints
+from ._kernels.native import direct
 from ._kernels.state import State, padded, row_length
 from ._kernels.weights import (
     active_rates,
@@ -175,7 +176,7 @@ class PSACMA(Variant):
         s.alpha, s.beta = self.alpha, self.beta
         s.lam_real = s.lam_min = s.lam
         s.lam_max = self._capacity(s.n, s.lam)
-        compiled(psa.resize)(s)  # compiled, to round exactly as it does in mid-run
+        direct(psa.resize)(s)  # compiled, to round exactly as it does in mid-run
 
 
 def _slow_pace(s: State) -> float:
@@ -406,6 +407,7 @@ class SepCMA(Variant):
 
     def _start(self, s: State, free: Ints) -> None:
         active_rates(s)
+        s.alias("Y", "Z")
         n, mu_eff, root = s.n, s.mu_eff, sqrt(s.n)
         c_mu = (mu_eff + 1 / mu_eff - 1.75) / (n + 4 * root + mu_eff / 2)
         _diagonal_rates(s, 1 / (n + 2 * root + mu_eff / n), c_mu, s.weights_cov)

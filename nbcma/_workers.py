@@ -2,7 +2,10 @@
 
 import contextlib
 import functools
+import os
 import pickle
+import threading
+import time
 import traceback
 import uuid
 from collections.abc import Callable, Iterator
@@ -66,8 +69,16 @@ def _work(fun: Any, args: tuple[Any, ...], task: tuple[str, Floats]) -> float | 
 _installed: list[Callable[[Any], float | _Raised]] = []  # in a worker process: its objective
 
 
+def _follow(parent: int) -> None:
+    """End this worker once its parent is gone: one that was killed cannot shut the pool down."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
 def _install(work: Callable[[Any], float | _Raised]) -> None:
     _installed[:] = [work]
+    threading.Thread(target=_follow, args=(os.getppid(),), daemon=True).start()
 
 
 def _work_installed(task: tuple[str, Floats]) -> float | _Raised:

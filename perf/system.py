@@ -72,8 +72,10 @@ def blas():
 def threads():
     """Throughput of two threads, each with its own compiled run, over that of one."""
     with ThreadPoolExecutor(2) as pool:
-        for n, generations in (20, 1500), (100, 5000):
-            run = partial(solve, n, generations, rosenbrock)
+        for n, generations in (10, 20_000), (100, 5000):
+            run = partial(
+                solve, n, generations, rosenbrock, restarts="bipop", max_restarts=99, maxfev=1e6
+            )
             gain = 2 / ratio(
                 lambda run=run: [job.result() for job in [pool.submit(run), pool.submit(run)]], run
             )
@@ -94,15 +96,22 @@ def workers():
 
 
 def bounds():
-    """A generation's time with bounds over that without."""
-    for n, generations in (10, 300), (40, 1000):
-        for label, low in ("inside", -5), ("on a bound", 0):
-            boxed, plain = (
-                partial(solve, n, generations, bounds=b, tol=0) for b in ([(low, 9)], None)
-            )
-            print(
-                f"n = {n}, optimum {label}: {ratio(boxed, plain) * plain().nit / boxed().nit:.2f}"
-            )
+    """A generation's time with bounds over that without. A one-generation call is taken off."""
+    boxes = {"none": None, "inside": [(-5, 9)], "on a bound": [(0, 9)]}
+    solve(2, 1, bounds=boxes["inside"])  # compiles
+    for n, count in (10, 300), (40, 1000):
+        calls = {
+            (name, k): partial(solve, n, k, bounds=box, tol=0)
+            for name, box in boxes.items()
+            for k in (1, count)
+        }
+        times = race(calls)
+        each = {
+            name: (times[name, count] - times[name, 1]) / (calls[name, count]().nit - 1)
+            for name in boxes
+        }
+        for name in "inside", "on a bound":
+            print(f"n = {n}, optimum {name}: {each[name] / each['none']:.2f}")
 
 
 def checkpoint():

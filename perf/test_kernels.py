@@ -27,7 +27,7 @@ KERNELS = {
     "syrk": lambda s: (linalg.product, s.M, s.V, s.W, SYMMETRIC, s.n, s.n, s.lam + 1, 0.5),
     "potrf": lambda s: (linalg.cholesky, s.M, s.n),
     "refactor": lambda s: (covariance.refactor, s),
-    "stopping": lambda s: (stopping.watch_steps, s, 1.0),
+    "stopping": lambda s: (stopping.watch_steps, s),
 }
 
 

@@ -3,21 +3,27 @@
 from time import perf_counter
 
 
-def race(contestants, seconds=3.0):
-    """The shortest time of each callable. One that is ten times slower than another drops out."""
-    best = {}
-    for name, run in contestants.items():
-        best[name] = clocked(run)
-    rounds, end = 0, perf_counter() + seconds
-    while rounds < 5 or perf_counter() < end:
-        for name, run in contestants.items():
-            if best[name] < max(1.0, 10 * min(best.values())):
-                best[name] = min(best[name], clocked(run))
-        rounds += 1
-    return best
-
-
 def clocked(run):
     began = perf_counter()
     run()
     return perf_counter() - began
+
+
+def _turn(run):
+    """Short calls repeat for 20 ms, so that nobody is timed in the cache of the one before."""
+    times = [clocked(run)]
+    while sum(times) < 0.02:
+        times.append(clocked(run))
+    return min(times)
+
+
+def race(contestants, seconds=3.0):
+    """The shortest time of each callable. A long one that is ten times behind drops out."""
+    best = {name: _turn(run) for name, run in contestants.items()}
+    rounds, end = 0, perf_counter() + seconds
+    while rounds < 5 or perf_counter() < end:
+        for name, run in contestants.items():
+            if best[name] < max(0.3, 10 * min(best.values())):
+                best[name] = min(best[name], _turn(run))
+        rounds += 1
+    return best

@@ -196,7 +196,9 @@ def test_seeds():
     before = np.random.get_state(), random.getstate()
     sequence, generator = np.random.SeedSequence(0), np.random.default_rng(0)
     assert run(rng=0) == run(seed=0) == run(rng=sequence) == run(rng=sequence) != run(rng=1)
-    assert run(rng=np.random.default_rng(0)) == run(rng=generator) != run(rng=generator)
+    assert (
+        run(rng=np.random.default_rng(0)) == run(rng=0) == run(rng=generator) != run(rng=generator)
+    )
     assert run() != run()
     np.testing.assert_equal((np.random.get_state(), random.getstate()), before)
 

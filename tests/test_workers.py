@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import subprocess
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
 import distributed
@@ -12,7 +13,7 @@ import pytest
 
 from nbcma import minimize
 from nbcma.functions import rosenbrock
-from tests.helpers import assert_same
+from tests.helpers import assert_same, command, environment
 
 X0 = np.zeros(3)
 
@@ -85,6 +86,21 @@ def test_a_dying_worker_is_an_error(tmp_path):
     with pytest.raises(BrokenExecutor):
         run(fun, workers=2)
     assert not alive(tmp_path)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs SIGKILL")
+def test_workers_end_when_the_caller_is_killed(tmp_path):
+    code = f"""
+        import os, pathlib, signal, nbcma
+        def fun(x):
+            pathlib.Path({str(tmp_path)!r}, str(os.getpid())).touch()
+            return x @ x
+        nbcma.minimize(fun, [1, 1], workers=2, callback=lambda x: signal.raise_signal(9))
+    """
+    # The workers inherit the pipes, so this returns only when they have ended too.
+    done = subprocess.run(command(code), env=environment(), capture_output=True, timeout=120)
+    assert done.returncode == -signal.SIGKILL
+    assert list(tmp_path.iterdir())
 
 
 def test_a_map_that_drops_results():

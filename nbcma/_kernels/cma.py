@@ -8,20 +8,14 @@ from .state import State
 
 
 @kernel
-def adapt(s: State) -> float:
-    """One update of paths, mean, step size and covariance. Returns h_sigma."""
+def update(s: State) -> None:
+    """One update of paths, mean, step size and covariance."""
     total = recombine(s)
-    h = update_paths(s)
+    s.h_sigma = update_paths(s)
     move_mean(s, s.c_m, s.y_w)
     if s.momentum > 0.0:  # Hamano's eq. 29
         combine(s.t, s.p_c, s.U, s.n)
         move_mean(s, s.c_m * s.momentum, s.t)
     s.sigma *= step_size_ratio(s, 1.0)
     shorten_negative(s)
-    learn(s, decay_rate(s, h, total), queue_terms(s, s.c_1, s.c_mu))
-    return h
-
-
-@kernel
-def update(s: State) -> None:
-    adapt(s)
+    learn(s, decay_rate(s, s.h_sigma, total), queue_terms(s, s.c_1, s.c_mu))

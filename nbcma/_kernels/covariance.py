@@ -18,7 +18,7 @@ from .linalg import (
     set_identity,
     solve_transposed,
 )
-from .native import FACTORIZATION, UPDATE, lap
+from .native import FACTORIZATION, UPDATE, invoke, lap
 from .simd import axpby, dot
 from .state import State
 
@@ -105,7 +105,7 @@ def learn(s: State, decay: float, count: int) -> None:
     product(s.M, s.V, s.W, TRANSPOSE_A | UPPER_C, s.n, s.n, count, decay)
     s.stale += 1
     if s.stale >= s.gap:
-        refactor(s)
+        invoke(s.on_refactor, s)
 
 
 @kernel

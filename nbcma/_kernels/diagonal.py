@@ -2,7 +2,7 @@
 
 from math import exp, log, sqrt
 
-from .cma import adapt
+from .cma import update
 from .jit import Floats, kernel
 from .linalg import combine, solve, solve_transposed
 from .paths import cumulate, move_mean, recombine, step_size_ratio, update_paths
@@ -28,9 +28,8 @@ def _rescale(s: State, path: Floats, w: Floats, total: float, rate: float) -> No
 
 @kernel
 def sample_separable(s: State) -> None:
+    """Y is Z."""
     fill_normal(s.rng, s.Z, s.lam, s.n)
-    for i in range(s.lam):
-        axpby(1.0, s.Z[i], 0.0, s.Y[i])
 
 
 @kernel
@@ -70,7 +69,8 @@ def _axis_ratio(s: State) -> float:
 
 @kernel
 def update_decoding(s: State) -> None:
-    cumulate(s, s.p_d, s.c_c_d, adapt(s))
+    update(s)
+    cumulate(s, s.p_d, s.c_c_d, s.h_sigma)
     _rescale(s, s.p_d, s.w_d, distribute(s, s.weights_d, s.w_d), 0.5 / s.damping)
     if s.stale == 0:
         s.damping = max(1.0, _axis_ratio(s) - 1.0)

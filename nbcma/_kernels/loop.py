@@ -99,10 +99,10 @@ def tell(s: State) -> None:
         invoke(s.on_update, s)
         s.sigma *= s.boost
     lap(s, UPDATE)
-    widest = keep_in_range(s)
+    keep_in_range(s)
     if s.on_limit:
         invoke(s.on_limit, s)
-    watch_steps(s, widest)
+    watch_steps(s)
     if s.verdict and s.raw:  # otherwise the caller has a say first
         confirm(s)
     decide(s)
@@ -124,23 +124,20 @@ def run(s: State, address: int, like: Any, args: tuple[Any, ...], nanoseconds: i
     """
     last = clock()
     deadline, slow = last + nanoseconds, True
-    batch = np.empty(0)
-    owners = -1
+    n = s.X.shape[1]
+    x = np.empty(n)
     while not s.stop and s.nit < s.pause:
         if not s.asked:
             invoke(s.on_ask, s)
-        # The objective gets a copy, since it may edit its argument. If it has kept one, the
-        # memory has gained an owner and is not used again.
-        n = s.X.shape[1]
-        if references(batch) != owners or batch.size < s.lam * n:
-            batch = np.empty(s.lam * n)
-            owners = references(batch)
         while s.cursor < s.lam:
             i = s.cursor
-            x, point = batch[i * n : (i + 1) * n], s.X[i]
-            for j in range(n):
+            point = s.X[i]
+            for j in range(n):  # the objective may edit its argument
                 x[j] = point[j]
+            owners = references(x)
             s.values[i] = evaluate(address, like, x, args)
+            if references(x) > owners:  # or keep it
+                x = np.empty(n)
             s.cursor = i + 1
             if slow and clock() > deadline:
                 lap(s, OBJECTIVE)

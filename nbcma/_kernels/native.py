@@ -9,7 +9,7 @@ import functools
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import binding, ir
 from numba import types
@@ -25,7 +25,19 @@ _INTERPRETED: dict[int, Callable[..., Any]] = {}  # stands in for addresses when
 
 def address_of(overload: Any) -> int:
     """Where one compiled signature of a Numba function lives."""
-    return int(overload.library.get_pointer_to_function(overload.fndesc.llvm_func_name))
+    return _look_up(overload.library, overload.fndesc.llvm_func_name)
+
+
+@functools.lru_cache(maxsize=64)
+def _look_up(library: Any, name: str) -> int:
+    return int(library.get_pointer_to_function(name))
+
+
+@functools.cache
+def direct(function: Callable[[State], None]) -> Callable[[State], None]:
+    """Compile a kernel that takes only the state. Calling this skips Numba's costly dispatch."""
+    entry: Any = compiled(function)
+    return cast(Callable[[State], None], entry.compile((STATE,)) if ENABLED else entry)
 
 
 @functools.cache
@@ -35,7 +47,7 @@ def hook(function: Callable[[State], None]) -> int:
     if not ENABLED:
         _INTERPRETED[id(entry)] = entry
         return id(entry)
-    entry.compile((STATE,))
+    direct(function)
     return address_of(entry.overloads[(STATE,)])
 
 

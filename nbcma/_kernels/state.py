@@ -64,6 +64,7 @@ class State(ctypes.Structure):
     w: Floats  # by row of Z: weights for the mean
     w_cov: Floats  # and for the covariance
     mu_w: float  # 1 / Σ w², which ties raise above mu_eff
+    h_sigma: float
     z_w: Floats
     y_w: Floats
     boost: float  # uncertainty handling's factor on sigma
@@ -172,7 +173,8 @@ class State(ctypes.Structure):
     run_mean: Floats
     run_age: float  # when run_f was found
     run_maxfev: int
-    peak: float  # the largest step size so far, in units of sigma0
+    widest: float  # the largest deviation, in units of sigma0
+    peak: float  # and the largest so far
     low: float  # the last generation's values: best, lower quartile, median and worst
     quartile: float
     level: float
@@ -202,6 +204,7 @@ class State(ctypes.Structure):
     on_sample: int
     on_place: int
     on_update: int
+    on_refactor: int
     on_limit: int
 
     # Profiling.
@@ -209,17 +212,50 @@ class State(ctypes.Structure):
     tick: int
     times: Ints
 
+    base: int  # the address of the block that holds all arrays
+
     def allocate(self, shapes: dict[str, tuple[int, ...]]) -> None:
         """Give the named fields zeroed arrays, cut on cache-line borders from one block."""
-        sizes = [padded(prod(shape)) for shape in shapes.values()]
-        block = np.zeros(sum(sizes) + LANES)
-        base = block.ctypes.data
-        start = -base % 64 // 8
-        for (name, shape), size in zip(shapes.items(), sizes, strict=True):
-            array = np.ndarray(shape, ARRAYS[name][0], block, 8 * start)
-            self.__dict__[name] = array
-            setattr(self, "_" + name, (base + 8 * start, *shape))
-            start += size
+        start = 0
+        self.__dict__["layout"] = layout = {}
+        for name, shape in shapes.items():
+            layout[name] = shape, start
+            setattr(self, "_" + name, (start, *shape))
+            start += 8 * padded(prod(shape))
+        self._attach(start)
+
+    def alias(self, name: str, other: str) -> None:
+        """Make a field that has not been read yet stand for another one."""
+        self.__dict__["layout"][name] = self.__dict__["layout"][other]
+        setattr(self, "_" + name, getattr(self, "_" + other))
+
+    def _attach(self, size: int) -> None:
+        block = np.zeros(size + 64, np.uint8)
+        address = ctypes.addressof(ctypes.c_char.from_buffer(block.data))
+        skip = -address % 64
+        self.__dict__["block"], self.base = block[skip : skip + size], address + skip
+
+    def clone(self) -> "State":
+        twin, own = State.from_buffer_copy(self), self.__dict__
+        twin.__dict__["layout"] = own["layout"]
+        twin._attach(own["block"].size)
+        twin.__dict__["block"][:] = own["block"]
+        return twin
+
+
+class _View:
+    """An array field as Python sees it. The view is made on first use and then kept."""
+
+    def __init__(self, name: str, dtype: str, ndim: int) -> None:
+        self.name, self.dtype, self.absent = name, np.dtype(dtype), ((0,) * ndim, 0)
+
+    def __get__(self, s: State, owner: type) -> Any:
+        if s is None:
+            return self
+        own = s.__dict__
+        shape, start = own["layout"].get(self.name, self.absent)
+        array = own[self.name] = np.ndarray(shape, self.dtype, own["block"], start)
+        return array
 
 
 def padded(n: int) -> int:
@@ -234,7 +270,6 @@ def row_length(n: int) -> int:
 
 _ARRAY_KINDS = {Floats: ("f8", 1), Ints: ("i8", 1), Words: ("u8", 1), Matrix: ("f8", 2)}
 _SCALAR_KINDS = {int: (ctypes.c_int64, types.int64), float: (ctypes.c_double, types.float64)}
-ARRAYS: dict[str, tuple[np.dtype[Any], int]] = {}
 _NUMBA_TYPES: dict[str, Any] = {}
 _FIELDS: list[tuple[str, Any]] = []
 for _name, _kind in State.__annotations__.items():
@@ -243,10 +278,9 @@ for _name, _kind in State.__annotations__.items():
         _FIELDS.append((_name, _ctype))
     else:
         _dtype, _ndim = _ARRAY_KINDS[_kind]
-        ARRAYS[_name] = np.dtype(_dtype), _ndim
         _NUMBA_TYPES[_name] = types.Array(getattr(types, _dtype), _ndim, "C")
         _FIELDS.append(("_" + _name, ctypes.c_int64 * (1 + _ndim)))
-        setattr(State, _name, np.empty((0,) * _ndim, _dtype))
+        setattr(State, _name, _View(_name, _dtype, _ndim))
 State._fields_ = _FIELDS
 
 
@@ -288,11 +322,13 @@ def _field(builder: Any, state: Any, name: str, kind: Any, word: int = 0) -> Any
 @lower_getattr_generic(StateType)
 def _get(context: Any, builder: Any, _: Any, state: Any, name: str) -> Any:
     kind = _NUMBA_TYPES[name]
-    if name not in ARRAYS:
+    if not isinstance(kind, types.Array):
         return builder.load(_field(builder, state, name, context.get_value_type(kind)))
     array = context.make_array(kind)(context, builder)
-    data = builder.load(_field(builder, state, "_" + name, array.data.type))
     word = ir.IntType(64)
+    base = builder.load(_field(builder, state, "base", cgutils.voidptr_t))
+    start = builder.load(_field(builder, state, "_" + name, word))
+    data = builder.bitcast(builder.gep(base, [start]), array.data.type)
     shape = [
         builder.load(_field(builder, state, "_" + name, word, 1 + k)) for k in range(kind.ndim)
     ]

@@ -107,8 +107,8 @@ def watch_progress(s: State) -> None:
 
 
 @kernel
-def keep_in_range(s: State) -> float:
-    """Update `stds`, hold them where floats work, and return the largest in units of sigma0."""
+def keep_in_range(s: State) -> None:
+    """Update `stds` and `widest`, and hold them where floats work."""
     stds, D, norms, sigma0, sigma = s.stds, s.D, s.norms, s.sigma0, s.sigma
     widest = 0.0
     for j in range(s.n):
@@ -120,7 +120,7 @@ def keep_in_range(s: State) -> float:
             D[j] *= sigma * factor
             stds[j] *= factor
         s.sigma = 1.0
-    return widest
+    s.widest = widest
 
 
 @kernel
@@ -139,9 +139,9 @@ def _at_rest(s: State) -> bool:
 
 
 @kernel
-def watch_steps(s: State, widest: float) -> None:
+def watch_steps(s: State) -> None:
     """The tests on the distribution."""
-    mean, stds, x_unit = s.mean, s.stds, s.x_unit
+    mean, stds, x_unit, widest = s.mean, s.stds, s.x_unit, s.widest
     s.peak = max(s.peak, widest)
     moving = small = numb = 0
     for j in range(s.n):
@@ -179,7 +179,7 @@ def confirm(s: State) -> None:
     """
     if not FTOL <= s.verdict <= PRECISION:
         return
-    widest = keep_in_range(s)
+    widest = s.widest
     limit = 0.01 if s.doubtful else 0.0 if s.verdict == FTOL else 1e-7
     gap = s.level - s.low if s.level < inf else 1e-10 * s.f_unit
     margin = max(100.0 * _tolerance(s), (10 + s.n) * gap)
@@ -188,13 +188,14 @@ def confirm(s: State) -> None:
     if s.checks >= 3:
         s.verdict = STAGNATION
         return
-    s.sigma *= min(max(1e3, 1e-4 / widest), 0.3 / widest)
+    factor = min(max(1e3, 1e-4 / widest), 0.3 / widest)
+    s.sigma *= factor
+    axpby(factor, s.stds, 0.0, s.stds)
     for j in range(s.n if s.U.size else 0):  # a single axis may have vanished
         s.U[j, j] += 1e-4 * s.norms[j]
     s.verdict = s.streak = s.flat = s.resting = s.retrial = s.trail_size = 0
     s.checks += 1
     s.claim, s.run_age, s.saved_f = s.low, s.age, inf
-    keep_in_range(s)
 
 
 @kernel
