@@ -109,7 +109,7 @@ def reading(path: Any) -> Iterator[Snapshot]:
             version = take(saved, _MARK, "i")
             if version > FORMAT:
                 raise ValueError(
-                    f"its format {version} is newer than this release reads ({FORMAT}); upgrade nbcma"
+                    f"its format ({version}) is newer than this release's: upgrade nbcma"
                 )
             if version < 1:
                 raise ValueError(f"there is no format {version}")

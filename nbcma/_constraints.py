@@ -110,12 +110,9 @@ class Constraints:
                 raise ValueError(
                     f"constraints[{i}] returns {size} values, which lb and ub do not match"
                 )
-        low, high = (
-            np.concatenate(
-                [np.broadcast_to(b[side], k) for b, k in zip(self._blocks, sizes, strict=True)]
-            )  # type: ignore[arg-type]
-            for side in (1, 2)
-        )
+        pairs = list(zip(self._blocks, sizes, strict=True))
+        low = np.concatenate([np.broadcast_to(block.low, size) for block, size in pairs])
+        high = np.concatenate([np.broadcast_to(block.high, size) for block, size in pairs])
         upper, lower = np.flatnonzero(high < inf), np.flatnonzero((low > -inf) & (low < high))
         self._sizes, self._columns = sizes, np.r_[upper, lower]
         self._limit = np.r_[high[upper], low[lower]]

@@ -23,7 +23,7 @@ def as_value(value: Any) -> float:
     """One real number, from whatever holds exactly one."""
     inner = value
     if isinstance(inner, np.ma.MaskedArray):
-        inner = inner.astype(float).filled(np.nan)
+        inner = np.ma.filled(inner.astype(float), np.nan)
     if isinstance(inner, list | tuple) and len(inner) == 1:
         return as_value(inner[0])
     try:
@@ -35,10 +35,9 @@ def as_value(value: Any) -> float:
         return inf
     except (TypeError, ValueError, RuntimeError):
         pass
-    kind = type(value).__name__ + (f" of shape {value.shape}" if getattr(value, "ndim", 0) else "")
-    error = (
-        ValueError if isinstance(value, list | tuple) or getattr(value, "ndim", 0) else TypeError
-    )
+    shape = tuple(getattr(value, "shape", ()))
+    kind = type(value).__name__ + (f" of shape {shape}" if shape else "")
+    error = ValueError if isinstance(value, list | tuple) or shape else TypeError
     raise error(f"the objective must return one real number, got {reprlib.repr(value)} ({kind})")
 
 

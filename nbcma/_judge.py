@@ -82,7 +82,7 @@ class Judge:
         return Batch(X, values[: s.lam], G, finite_or_inf(values[s.lam :]))
 
     def offer(self, s: State, X: Floats, f: Floats, G: Floats) -> None:
-        """Keep the best of these points if it beats the best so far. Under noise, the newest wins."""
+        """Keep the best of these points if it beats the record. Under noise the newest wins."""
         assert self.constraints
         standing = self.standing
         standing.any_finite |= bool((f < inf).any())

@@ -53,4 +53,5 @@ class Bar:
 
 
 def summary(result: OptimizeResult) -> str:
-    return f"{result.message} f = {result.fun:.6g} after {result.nfev} evaluations in {result.nit} generations."
+    cost = f"{result.nfev} evaluations in {result.nit} generations"
+    return f"{result.message} f = {result.fun:.6g} after {cost}."

@@ -49,7 +49,7 @@ def _axes(opt: "Optimizer") -> Floats:
     last = recorder.rows[-1] if recorder and recorder.rows else None
     if last and s.n > 50 and last["restart"] == opt._nrestarts and s.nit - last["nit"] <= s.stale:
         return np.asarray(last["axes"] * (opt.sigma / last["sigma"]))  # U has not changed
-    return np.linalg.svd(s.U[: s.n, : s.n] * _scales(opt), compute_uv=False)
+    return np.asarray(np.linalg.svd(s.U[: s.n, : s.n] * _scales(opt), compute_uv=False), float)
 
 
 def row(opt: "Optimizer") -> Row:

@@ -42,7 +42,8 @@ class Schedule:
             not isinstance(strategy, str) or strategy not in ("ipop", "bipop")
         ):
             raise ValueError(
-                f"restarts must be None, 'ipop' or 'bipop' (max_restarts sets the count), got {restarts!r}"
+                f"restarts must be None, 'ipop' or 'bipop', got {restarts!r};"
+                " max_restarts sets their number"
             )
         return cls(strategy, _checks.budget("max_restarts", max_restarts, 0))
 

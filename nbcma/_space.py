@@ -1,4 +1,4 @@
-"""The search space: start, step sizes, bounds and integers, and the way to the user's x and back."""
+"""The search space: start, step sizes, bounds and integers, and the map to the user's x."""
 
 from dataclasses import dataclass
 from math import inf, log
@@ -120,7 +120,7 @@ class Space:
             steps = np.where((width > 0) & (width < _LARGEST), (width - integer) / 4, steps)
         steps = np.where(low < high, np.clip(width / 3, 1 / _LARGEST, steps), steps)
         plain = not integer.any() and np.isinf(low).all() and np.isinf(high).all()
-        box = None if plain else _table(*(a[free] for a in (low, high, width, steps, integer)))
+        box = None if plain else _table(low, high, width, steps, integer)[:, free]
         return cls(x, steps, low, high, integer, free, box)
 
     @property
@@ -170,7 +170,7 @@ class Space:
         return X
 
     def to_search(self, x: Floats, near: Floats | None = None) -> Floats:
-        """Search coordinates for a user's point: of its mirror images, the one closest to `near`."""
+        """Search coordinates for a user's point: the mirror image that is closest to `near`."""
         if self.box is None:
             return x
         low, high, left, right, inner_low, inner_high, bend, _ = self.box
@@ -185,10 +185,10 @@ class Space:
             images += np.where(period < inf, period * np.rint((near - images) / period), 0.0)
             return np.asarray(images[abs(images - near).argmin(axis=0), np.arange(self.n)])
 
-    def slopes(self, s: State) -> Floats | float:
+    def slopes(self, s: State) -> Floats:
         """How far each free variable of the user's moves per unit of search, around the mean."""
         if self.box is None:
-            return 1.0
+            return np.ones(self.n)
         mean, stds = s.mean[: self.n], s.stds[: self.n]
         below, centre, above = self.to_user(s, np.array([mean - stds, mean, mean + stds]))[
             :, self.free
@@ -202,7 +202,9 @@ class Space:
         return np.where(straight | self.integer[self.free] | (stds == 0), 1.0, slopes)
 
 
-def _table(low: Floats, high: Floats, width: Floats, steps: Floats, integer: Floats) -> Floats:
+def _table(
+    low: Floats, high: Floats, width: Floats, steps: Floats, integer: NDArray[np.bool_]
+) -> Floats:
     """The rows that `_kernels.bounds` names. Margins follow sigma0, so units do not matter.
 
     An integer is mirrored at the half beyond its bound and not bent, which keeps its lattice.

@@ -139,9 +139,7 @@ def noisy(quick):
     """Nomura 2025, sections 4.4.3 and 4.4.6: additive noise."""
     runs, budget = (5, 1e6) if quick else (10, 1e7)
     targets, methods = np.logspace(6, -3, 30), rate_methods(quick)
-    print(
-        f"Share of the 30 targets hit, and median final f(mean); n = 10, {runs} runs of {budget:.0e}"
-    )
+    print(f"Share of 30 targets hit, and median final f(mean); n = 10, {runs} runs of {budget:.0e}")
     print("Thesis (1e8 evaluations): LRA keeps improving, and beats PSA in most cases.")
     print(" " * 18 + "".join(f"{name:>16}" for name in methods))
     for variance in 1, 1e6:

@@ -6,12 +6,11 @@ import sys
 import textwrap
 from pathlib import Path
 
-import numba
 import numpy as np
-from scipy.stats import ortho_group
 
 import nbcma
 from nbcma._variants import VARIANTS
+from perf.problems import quadratic_args
 
 ROOT = Path(__file__).parents[1]
 NAMES = list(VARIANTS)
@@ -21,22 +20,10 @@ def dimension(variant, n=5):
     return 30 if variant == "lm-ma" else n
 
 
-@numba.njit
-def quadratic(x, A, optimum):
-    total = 0.0
-    for i in range(x.size):
-        row = 0.0
-        for j in range(x.size):
-            row += A[i, j] * (x[j] - optimum[j])
-        total += row * row
-    return total
-
-
 def ellipsoid_args(n, seed, rotated=True):
-    """A shifted ellipsoid of condition 1e6."""
-    rotation = ortho_group.rvs(n, random_state=seed) if rotated else np.eye(n)
-    A = np.ascontiguousarray(np.logspace(0, 3, n)[:, None] * rotation)
-    return A, np.random.default_rng(seed).uniform(-2, 2, n)
+    """The args of `quadratic` for a shifted ellipsoid of condition 1e6."""
+    optimum = np.random.default_rng(seed).uniform(-2, 2, n)
+    return quadratic_args("ellipsoid", n, seed, rotated)[0], optimum
 
 
 class Spy:

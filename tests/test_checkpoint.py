@@ -74,10 +74,13 @@ def test_a_finished_run_is_returned_as_it_was(options, path):
 @pytest.mark.parametrize(
     ("small", "large"),
     [
-        ({"maxfev": 300}, {"maxfev": 700}), ({"maxiter": 9}, {}), ({"ftarget": 1}, {}), ({"callback": lambda x: True}, {}),
+        ({"maxfev": 300}, {"maxfev": 700}),
+        ({"maxiter": 9}, {}),
+        ({"ftarget": 1}, {}),
+        ({"callback": lambda x: True}, {}),
         ({"restarts": "ipop", "max_restarts": 1}, {"restarts": "ipop", "max_restarts": 2}),
     ],
-)  # fmt: skip
+)
 def test_a_larger_budget_continues(small, large, path):
     spy = Spy(rosenbrock)
     minimize(spy, X0, checkpoint=path, rng=0, **small)
@@ -140,9 +143,10 @@ def test_sigkill_at_random_moments(path):
     code = f"""
         import nbcma
         nbcma._saving._SHARE = 1.0  # save all the time, so that kills land inside writes too
-        nbcma.minimize(nbcma.functions.rastrigin, [1], maxiter=1)
+        from nbcma.functions import rastrigin
+        nbcma.minimize(rastrigin, [1], maxiter=1)
         print(flush=True)
-        nbcma.minimize(nbcma.functions.rastrigin, [3] * 30, 2, checkpoint={str(path)!r}, **{options})
+        nbcma.minimize(rastrigin, [3] * 30, 2, checkpoint={str(path)!r}, **{options})
     """
     for pause in np.random.default_rng(0).uniform(0.1, 0.4, 5):
         with subprocess.Popen(command(code), env=environment(), stdout=subprocess.PIPE) as child:
@@ -175,12 +179,20 @@ def saved(path):
 @pytest.mark.parametrize(
     "change",
     [
-        {"x0": X0 + 1}, {"x0": X0[:3]}, {"sigma0": 2}, {"variant": "xnes"}, {"bounds": [(0, 9)]}, {"popsize": 20},
-        {"restarts": "ipop"}, {"noise": True}, {"integrality": True}, {"rng": 1},
+        {"x0": X0 + 1},
+        {"x0": X0[:3]},
+        {"sigma0": 2},
+        {"variant": "xnes"},
+        {"bounds": [(0, 9)]},
+        {"popsize": 20},
+        {"restarts": "ipop"},
+        {"noise": True},
+        {"integrality": True},
+        {"rng": 1},
         {"constraints": LinearConstraint(np.ones(4), 1)},
     ],
     ids=lambda change: next(iter(change)),
-)  # fmt: skip
+)
 def test_another_set_up_is_refused(change, saved):
     refused(saved, f"different set-up.*{next(iter(change))}", **change)
 
@@ -200,11 +212,15 @@ def test_damaged_and_foreign_files_are_refused(saved):
 @pytest.mark.parametrize(
     ("name", "value", "text"),
     [
-        ("nbcma_format", 2, "newer"), ("mean", np.zeros(9), "mean"), ("popsize", 10**12, "popsize"),
-        ("stop.trail_size", 10**6, "trail_size"), ("sigma", "a", "sigma"), ("factor", None, "factor"),
+        ("nbcma_format", 2, "newer"),
+        ("mean", np.zeros(9), "mean"),
+        ("popsize", 10**12, "popsize"),
+        ("stop.trail_size", 10**6, "trail_size"),
+        ("sigma", "a", "sigma"),
+        ("factor", None, "factor"),
         ("mean", np.array([{}]), "mean"),
     ],
-)  # fmt: skip
+)
 def test_wrong_contents_are_refused(name, value, text, saved):
     with np.load(saved) as file:
         members = dict(file) | {name: value}
@@ -259,9 +275,20 @@ def test_format_1_opens_whole(variant, path):
 
 def format_1_call(path, maxfev):
     return minimize(
-        sphere, X0, 1, bounds=[(-5, 5)], integrality=[1, 0, 0, 0], constraints=LinearConstraint([0, 1, 1, 0], 2),
-        noise=True, restarts="bipop", history=True, popsize=12, maxfev=maxfev, rng=0, checkpoint=path,
-    )  # fmt: skip
+        sphere,
+        X0,
+        1,
+        bounds=[(-5, 5)],
+        integrality=[1, 0, 0, 0],
+        constraints=LinearConstraint([0, 1, 1, 0], 2),
+        noise=True,
+        restarts="bipop",
+        history=True,
+        popsize=12,
+        maxfev=maxfev,
+        rng=0,
+        checkpoint=path,
+    )
 
 
 def test_format_1_of_a_call_resumes(path):

@@ -55,11 +55,14 @@ def shifted(x, centre, scale=1):
 @pytest.mark.parametrize(
     ("fun", "args"),
     [
-        (shifted, (np.arange(4.0),)), (shifted, (1.5, 2)), (functools.partial(shifted, scale=3), (1.0,)),
-        (numba.njit("f8(f8[:])")(lambda x: sphere(x)), ()), (numba.njit(lambda x: int(1e6 * sphere(x))), ()),
+        (shifted, (np.arange(4.0),)),
+        (shifted, (1.5, 2)),
+        (functools.partial(shifted, scale=3), (1.0,)),
+        (numba.njit("f8(f8[:])")(lambda x: sphere(x)), ()),
+        (numba.njit(lambda x: int(1e6 * sphere(x))), ()),
         (numba.njit(lambda x: np.float32(sphere(x))), ()),
     ],
-)  # fmt: skip
+)
 def test_signatures_that_stay_compiled(fun, args, compiled_only):
     expected = minimize(lambda x: fun(x, *args), X0, rng=0)
     assert_same(compiled_only(fun, X0, args=args, rng=0), expected)
@@ -212,7 +215,21 @@ def test_import_is_light():
 def test_the_core_without_the_jit():
     files = [f"tests/test_{name}.py" for name in ("updates", "minimize")]
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "-k", "not 37-13 and not 21-7 and not 9-60", *files],
-        env=environment(NUMBA_DISABLE_JIT="1"), cwd=ROOT, capture_output=True, text=True,
-    )  # fmt: skip
+        [
+            sys.executable,
+            "-m",
+            "pytest",
+            "-q",
+            "-x",
+            "-p",
+            "no:cacheprovider",
+            "-k",
+            "not 37-13 and not 21-7 and not 9-60",
+            *files,
+        ],
+        env=environment(NUMBA_DISABLE_JIT="1"),
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+    )
     assert done.returncode == 0, done.stdout[-3000:]

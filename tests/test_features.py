@@ -86,11 +86,13 @@ def test_published_constrained_optima(name):
 @pytest.mark.parametrize(
     "constraints",
     [
-        LinearConstraint([[1, 1]], 2), [LinearConstraint(csr_matrix([[1, 1]]), 2, 9)],
-        NonlinearConstraint(lambda x: [x.sum(), x[0]], [2, -5], np.inf), NonlinearConstraint(np.sum, 2, 2),
+        LinearConstraint([[1, 1]], 2),
+        [LinearConstraint(csr_matrix([[1, 1]]), 2, 9)],
+        NonlinearConstraint(lambda x: [x.sum(), x[0]], [2, -5], np.inf),
+        NonlinearConstraint(np.sum, 2, 2),
         ({"type": "ineq", "fun": lambda x, c: x.sum() - c, "args": (2,), "jac": None},),
     ],
-)  # fmt: skip
+)
 def test_every_form_of_constraint(constraints):
     result = minimize(sphere, [0, 0], 1, constraints=constraints, rng=0)
     assert result.success
@@ -136,12 +138,16 @@ def test_no_constraints_are_none():
 @pytest.mark.parametrize(
     ("constraints", "text"),
     [
-        ({"type": "le", "fun": np.sum}, "'eq' or 'ineq'"), ({"type": "eq"}, "callable"), (np.sum, "a dict"),
-        (LinearConstraint([[1, 1]], 0), "5 columns"), (NonlinearConstraint(np.sum, 1, 0), "lb <= ub"),
+        ({"type": "le", "fun": np.sum}, "'eq' or 'ineq'"),
+        ({"type": "eq"}, "callable"),
+        (np.sum, "a dict"),
+        (LinearConstraint([[1, 1]], 0), "5 columns"),
+        (NonlinearConstraint(np.sum, 1, 0), "lb <= ub"),
         (NonlinearConstraint(np.sum, 0, 1, keep_feasible=True), "keep_feasible"),
-        (NonlinearConstraint(lambda x: x, [0, 0], 9), "5 values"), ({"type": "eq", "fun": lambda x: None}, "None"),
+        (NonlinearConstraint(lambda x: x, [0, 0], 9), "5 values"),
+        ({"type": "eq", "fun": lambda x: None}, "None"),
     ],
-)  # fmt: skip
+)
 def test_bad_constraints_are_named_before_any_evaluation(constraints, text):
     spy = Spy(sphere)
     with pytest.raises((TypeError, ValueError), match=text):
@@ -151,10 +157,17 @@ def test_bad_constraints_are_named_before_any_evaluation(constraints, text):
 
 @settings(max_examples=200)
 @given(
-    variant=st.sampled_from(NAMES), n=st.integers(1, 6), seed=st.integers(0, 999), maxfev=st.integers(1, 2500),
-    restarts=st.sampled_from([None, "ipop", "bipop"]), noise=st.booleans(), constrained=st.booleans(),
-    integers=st.booleans(), history=st.booleans(), holes=st.booleans(),
-)  # fmt: skip
+    variant=st.sampled_from(NAMES),
+    n=st.integers(1, 6),
+    seed=st.integers(0, 999),
+    maxfev=st.integers(1, 2500),
+    restarts=st.sampled_from([None, "ipop", "bipop"]),
+    noise=st.booleans(),
+    constrained=st.booleans(),
+    integers=st.booleans(),
+    history=st.booleans(),
+    holes=st.booleans(),
+)
 def test_promises_hold_in_any_combination(
     variant, n, seed, maxfev, restarts, noise, constrained, integers, history, holes
 ):
@@ -171,10 +184,20 @@ def test_promises_hold_in_any_combination(
 
     spy = Spy(fun)
     result = minimize(
-        spy, np.ones(n), 1, variant, bounds=np.c_[low, high], integrality=mask, restarts=restarts,
-        noise=noise, constraints=[LinearConstraint(np.ones(n), n - 0.5)] * constrained, maxfev=maxfev,
-        tol=1e-2, history=history, rng=seed,
-    )  # fmt: skip
+        spy,
+        np.ones(n),
+        1,
+        variant,
+        bounds=np.c_[low, high],
+        integrality=mask,
+        restarts=restarts,
+        noise=noise,
+        constraints=[LinearConstraint(np.ones(n), n - 0.5)] * constrained,
+        maxfev=maxfev,
+        tol=1e-2,
+        history=history,
+        rng=seed,
+    )
     assert len(spy.points) == result.nfev <= maxfev
     points = np.array([*spy.points, result.x, result.mean])
     assert ((low <= points) & (points <= high)).all()

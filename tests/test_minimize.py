@@ -103,17 +103,44 @@ def test_scalar_x0_and_default_sigma0():
 @pytest.mark.parametrize(
     "bad",
     [
-        {"x0": []}, {"x0": [[1, 2]]}, {"x0": [1, np.nan]}, {"x0": "ab"}, {"x0": [1j]}, {"x0": None},
-        {"x0": [1, [2, 3]]}, {"sigma0": 0}, {"sigma0": -1}, {"sigma0": np.nan}, {"sigma0": [1, 2]},
-        {"bounds": [(1, 0)]}, {"bounds": (0, 5)}, {"bounds": [(0, 5)] * 2}, {"bounds": [(0, np.nan)]},
-        {"bounds": [(0, 1, 2)] * 3}, {"variant": "cmaes"}, {"variant": nbcma.CMA}, {"popsize": 1},
-        {"popsize": 4.5}, {"maxfev": 0}, {"maxiter": -1}, {"maxtime": -1}, {"xtol": -1},
-        {"ftol": np.nan}, {"tol": -1}, {"ftarget": np.nan}, {"restarts": 3}, {"max_restarts": -1},
-        {"workers": 0}, {"vectorized": "columns"}, {"rng": -1}, {"integrality": [0, 1, 2]},
-        {"integrality": [True, False]}, {"vectorized": True, "workers": 2},
+        {"x0": []},
+        {"x0": [[1, 2]]},
+        {"x0": [1, np.nan]},
+        {"x0": "ab"},
+        {"x0": [1j]},
+        {"x0": None},
+        {"x0": [1, [2, 3]]},
+        {"sigma0": 0},
+        {"sigma0": -1},
+        {"sigma0": np.nan},
+        {"sigma0": [1, 2]},
+        {"bounds": [(1, 0)]},
+        {"bounds": (0, 5)},
+        {"bounds": [(0, 5)] * 2},
+        {"bounds": [(0, np.nan)]},
+        {"bounds": [(0, 1, 2)] * 3},
+        {"variant": "cmaes"},
+        {"variant": nbcma.CMA},
+        {"popsize": 1},
+        {"popsize": 4.5},
+        {"maxfev": 0},
+        {"maxiter": -1},
+        {"maxtime": -1},
+        {"xtol": -1},
+        {"ftol": np.nan},
+        {"tol": -1},
+        {"ftarget": np.nan},
+        {"restarts": 3},
+        {"max_restarts": -1},
+        {"workers": 0},
+        {"vectorized": "columns"},
+        {"rng": -1},
+        {"integrality": [0, 1, 2]},
+        {"integrality": [True, False]},
+        {"vectorized": True, "workers": 2},
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_bad_values_are_named_before_any_compiling(bad, monkeypatch):
     monkeypatch.setattr("nbcma._optimizer.new_state", never)
     with pytest.raises(ValueError, match=next(iter(bad))):
@@ -123,12 +150,18 @@ def test_bad_values_are_named_before_any_compiling(bad, monkeypatch):
 @pytest.mark.parametrize(
     ("bad", "message"),
     [
-        ({"rng": 0, "seed": 0}, "rng and seed"), ({"maxfevals": 9}, "'maxfev'"), ({"rng": "a"}, "rng"),
-        ({"options": {"popsiz": 9}}, "'popsize'"), ({"callback": 3}, "callback"), ({"noise": 0.1}, "noise"),
-        ({"maxiter": 3, "options": {"maxiter": 4}}, "both"), ({"maxfev": "9"}, "maxfev"),
-        ({"checkpoint": 3}, "checkpoint"), ({"options": 3}, "options"),
+        ({"rng": 0, "seed": 0}, "rng and seed"),
+        ({"maxfevals": 9}, "'maxfev'"),
+        ({"rng": "a"}, "rng"),
+        ({"options": {"popsiz": 9}}, "'popsize'"),
+        ({"callback": 3}, "callback"),
+        ({"noise": 0.1}, "noise"),
+        ({"maxiter": 3, "options": {"maxiter": 4}}, "both"),
+        ({"maxfev": "9"}, "maxfev"),
+        ({"checkpoint": 3}, "checkpoint"),
+        ({"options": 3}, "options"),
     ],
-)  # fmt: skip
+)
 def test_bad_types_are_named(bad, message):
     with pytest.raises(TypeError, match=message):
         minimize(never, X0, **bad)
@@ -248,10 +281,18 @@ def test_options():
 def test_as_a_scipy_method():
     seen = []
     result = scipy.optimize.minimize(
-        lambda x, c: sphere(x - c), X0, (2.0,), nbcma.minimize, jac=never, hess=never, tol=1e-9,
-        bounds=[(0, 5), (0, 1), (None, None)], constraints={"type": "ineq", "fun": lambda x: x[0] - 2.5},
-        callback=lambda intermediate_result: seen.append(intermediate_result.nit), options={"rng": 0},
-    )  # fmt: skip
+        lambda x, c: sphere(x - c),
+        X0,
+        (2.0,),
+        nbcma.minimize,
+        jac=never,
+        hess=never,
+        tol=1e-9,
+        bounds=[(0, 5), (0, 1), (None, None)],
+        constraints={"type": "ineq", "fun": lambda x: x[0] - 2.5},
+        callback=lambda intermediate_result: seen.append(intermediate_result.nit),
+        options={"rng": 0},
+    )
     assert result.success
     assert_allclose(result.x, [2.5, 1, 2], atol=1e-3)
     assert len(seen) == result.nit

@@ -104,10 +104,15 @@ def test_errors_leave_the_state_as_it_was():
         opt.tell(np.zeros((8, 5)), np.zeros(8))
     X, values = opt.ask(), np.arange(8.0)
     for points, told, text in [
-        (X[1:], values[1:], "shape"), (X.T, values, "shape"), (X, values[1:], "one number per point"),
-        (X, [None] * 8, "None"), (X, 3.0, "sequence"), (np.r_[X[:7] + 1, X[7:] * np.nan], values, "finite"),
-        (X + 100, values, "bounds"), (X + 0.5, values, "integral"),
-    ]:  # fmt: skip
+        (X[1:], values[1:], "shape"),
+        (X.T, values, "shape"),
+        (X, values[1:], "one number per point"),
+        (X, [None] * 8, "None"),
+        (X, 3.0, "sequence"),
+        (np.r_[X[:7] + 1, X[7:] * np.nan], values, "finite"),
+        (X + 100, values, "bounds"),
+        (X + 0.5, values, "integral"),
+    ]:
         with pytest.raises((TypeError, ValueError), match=text):
             opt.tell(points, told)
     opt.tell(X, values)

@@ -32,10 +32,12 @@ def test_converges_as_far_as_floats_allow(fun, sigma0, accuracy, seed):
 @pytest.mark.parametrize(
     ("fun", "status", "stops"),
     [
-        (lambda x: 7, 5, {"flat"}), (lambda x: np.nan, 3, {"nonfinite"}), (lambda x: -np.inf, 3, {"nonfinite"}),
+        (lambda x: 7, 5, {"flat"}),
+        (lambda x: np.nan, 3, {"nonfinite"}),
+        (lambda x: -np.inf, 3, {"nonfinite"}),
         (np.sum, 5, {"diverged", "condition", "stagnation"}),
     ],
-)  # fmt: skip
+)
 def test_hopeless_objectives(variant, fun, status, stops):
     result = minimize(fun, np.ones(dimension(variant)), 1, variant, rng=0)
     assert (result.status, result.success) == (status, False)

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nbcma
 from nbcma.functions import rosenbrock, sphere
+from perf.problems import quadratic
 from tests import reference
-from tests.helpers import NAMES, dimension, ellipsoid_args, quadratic, step
+from tests.helpers import NAMES, dimension, ellipsoid_args, step
 
 CORE = [nbcma.CMA(), nbcma.CMA(active=False)]
 

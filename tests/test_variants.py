@@ -5,7 +5,8 @@ import pytest
 
 import nbcma
 from nbcma import BCMA, CMA, LRACMA, MAPCMA, NES, PSACMA, XNES, RankMu, functions, minimize
-from tests.helpers import NAMES, dimension, ellipsoid_args, quadratic, step
+from perf.problems import quadratic
+from tests.helpers import NAMES, dimension, ellipsoid_args, step
 
 START = np.full(10, 3.0)
 
@@ -133,15 +134,29 @@ def test_large_variants_keep_no_matrix(variant, tmp_path):
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [
-        (CMA, {"active": "yes"}), (CMA, {"orthogonal": 3}), (MAPCMA, {"r": 0}), (MAPCMA, {"r": np.nan}),
-        (LRACMA, {"alpha": -1}), (LRACMA, {"beta_cov": 1}), (LRACMA, {"eta_mean": 2}),
-        (LRACMA, {"gamma": None}), (PSACMA, {"beta": 0}), (PSACMA, {"max_popsize": np.inf}),
-        (PSACMA, {"max_popsize": 5}), (BCMA, {"strategy": 3}), (BCMA, {"memory": 0}),
-        (XNES, {"eta_cov": 0}), (XNES, {"eta_cov": 1.5, "adaptive": True}), (NES, {"eta_cov": 1.1}),
-        (RankMu, {"prior": (0, 1)}), (RankMu, {"prior": (0, -1, 1, 1)}), (RankMu, {"prior": ([0, 0], 1, 1, 1)}),
-        (RankMu, {"prior": (0, 1, -np.eye(10), 1)}), (RankMu, {"eta_cov": 0.5, "prior": (0, 1, 1, 20)}),
+        (CMA, {"active": "yes"}),
+        (CMA, {"orthogonal": 3}),
+        (MAPCMA, {"r": 0}),
+        (MAPCMA, {"r": np.nan}),
+        (LRACMA, {"alpha": -1}),
+        (LRACMA, {"beta_cov": 1}),
+        (LRACMA, {"eta_mean": 2}),
+        (LRACMA, {"gamma": None}),
+        (PSACMA, {"beta": 0}),
+        (PSACMA, {"max_popsize": np.inf}),
+        (PSACMA, {"max_popsize": 5}),
+        (BCMA, {"strategy": 3}),
+        (BCMA, {"memory": 0}),
+        (XNES, {"eta_cov": 0}),
+        (XNES, {"eta_cov": 1.5, "adaptive": True}),
+        (NES, {"eta_cov": 1.1}),
+        (RankMu, {"prior": (0, 1)}),
+        (RankMu, {"prior": (0, -1, 1, 1)}),
+        (RankMu, {"prior": ([0, 0], 1, 1, 1)}),
+        (RankMu, {"prior": (0, 1, -np.eye(10), 1)}),
+        (RankMu, {"eta_cov": 0.5, "prior": (0, 1, 1, 20)}),
     ],
-)  # fmt: skip
+)
 def test_senseless_settings_are_named(kind, settings):
     with pytest.raises((ValueError, TypeError), match=next(iter(settings))):
         nbcma.Optimizer(START, 1, kind(**settings))

@@ -107,10 +107,15 @@ def test_command_line(capsys, tmp_path):
 @pytest.mark.parametrize(
     ("argv", "text"),
     [
-        ("spere", "'sphere'"), ("nowhere:f", "nowhere"), ("math:pi", "no function"), ("sphere --dim 0", "--dim"),
-        ("sphere --variant lm-ma", "lm-ma needs"), ("sphere --plot a.txt", "png"), ("sphere --plot no/a.png", "cannot write"),
+        ("spere", "'sphere'"),
+        ("nowhere:f", "nowhere"),
+        ("math:pi", "no function"),
+        ("sphere --dim 0", "--dim"),
+        ("sphere --variant lm-ma", "lm-ma needs"),
+        ("sphere --plot a.txt", "png"),
+        ("sphere --plot no/a.png", "cannot write"),
     ],
-)  # fmt: skip
+)
 def test_command_line_errors(argv, text, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(argv.split())
@@ -121,15 +126,23 @@ def test_functions_match_their_formulas():
     x = np.array([0.3, -1.2, 2.1])
     a, b, pi = x[:-1], x[1:], np.pi
     expected = {
-        "sphere": x @ x, "ellipsoid": x**2 @ [1, 1e3, 1e6], "cigar": x**2 @ [1, 1e6, 1e6],
+        "sphere": x @ x,
+        "ellipsoid": x**2 @ [1, 1e3, 1e6],
+        "cigar": x**2 @ [1, 1e6, 1e6],
         "rosenbrock": sum(100 * (a**2 - b) ** 2 + (a - 1) ** 2),
-        "ackley": 20 - 20 * np.exp(-0.2 * np.mean(x**2) ** 0.5) + np.e - np.exp(np.cos(2 * pi * x).mean()),
+        "ackley": 20
+        - 20 * np.exp(-0.2 * np.mean(x**2) ** 0.5)
+        + np.e
+        - np.exp(np.cos(2 * pi * x).mean()),
         "rastrigin": 30 + sum(x**2 - 10 * np.cos(2 * pi * x)),
-        "bohachevsky": sum(a**2 + 2 * b**2 - 0.3 * np.cos(3 * pi * a) - 0.4 * np.cos(4 * pi * b) + 0.7),
+        "bohachevsky": sum(
+            a**2 + 2 * b**2 - 0.3 * np.cos(3 * pi * a) - 0.4 * np.cos(4 * pi * b) + 0.7
+        ),
         "schaffer": sum((a**2 + b**2) ** 0.25 * (np.sin(50 * (a**2 + b**2) ** 0.1) ** 2 + 1)),
         "griewank": x @ x / 4000 - np.cos(x / np.sqrt([1, 2, 3])).prod() + 1,
-        "schwefel1": 3 * 418.9829 - x @ np.sin(abs(x) ** 0.5), "schwefel2": abs(x).sum() + abs(x).prod(),
-    }  # fmt: skip
+        "schwefel1": 3 * 418.9829 - x @ np.sin(abs(x) ** 0.5),
+        "schwefel2": abs(x).sum() + abs(x).prod(),
+    }
     assert {name: getattr(nbcma.functions, name)(x) for name in STARTS} == pytest.approx(expected)
 
 

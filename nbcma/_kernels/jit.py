@@ -18,7 +18,7 @@ Ints = NDArray[np.int64]
 Words = NDArray[np.uint64]
 F = TypeVar("F", bound=Callable[..., Any])
 
-ENABLED: bool = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+ENABLED: bool = not numba.config.DISABLE_JIT
 
 # Full fastmath would make isfinite always true. Without Numba's runtime (`_nrt`) a kernel
 # counts no references, and one that allocates does not compile.

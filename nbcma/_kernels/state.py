@@ -292,7 +292,7 @@ class StateType(types.Type):
 
 
 STATE = StateType()
-State._numba_type_ = STATE
+State._numba_type_ = STATE  # type: ignore[attr-defined]  # the dispatcher's short cut
 register_model(StateType)(models.OpaqueModel)
 typeof_impl.register(State)(lambda value, context: STATE)
 
