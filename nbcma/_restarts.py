@@ -8,6 +8,8 @@ import numpy as np
 
 from . import _checks
 from ._kernels.jit import Floats, Words
+from ._kernels.state import State
+from ._setup import age_limit
 from ._space import Space
 
 
@@ -46,6 +48,13 @@ class Schedule:
                 " max_restarts sets their number"
             )
         return cls(strategy, _checks.budget("max_restarts", max_restarts, 0))
+
+    def hurry(self, s: State, popsize: int) -> None:
+        """Another run is a better bet than one that crawls. Patience grows with each doubling."""
+        if self.strategy and self.max_restarts:
+            patience = 3.0 ** min(self.doublings, 10)
+            s.max_condition, s.max_creep = 1e6 * patience, 1e3 * patience
+            s.max_age = age_limit(s.n, popsize)
 
     def _spent(self, nfev: int) -> tuple[int, int]:
         used = nfev - self.began

@@ -130,7 +130,7 @@ class Saver:
         tighter = s.ftol < take(saved, "limit.ftol", "f") or s.xtol < take(saved, "limit.xtol", "f")
         if tighter and s.verdict in (stopping.FTOL, stopping.XTOL):
             s.verdict = s.streak = 0
-        if s.verdict == stopping.MAXITER and s.max_age == inf and s.nfev < s.run_maxfev:
+        if s.verdict == stopping.MAXITER and s.max_age == inf and not search.schedule.strategy:
             s.verdict = 0
 
     def save(self, search: "Search") -> None:

@@ -86,6 +86,7 @@ class Search:
         """Apply this call's settings to the state of the current run."""
         s = self.opt._state
         s.profiling = self.profiling
+        self.schedule.hurry(s, self.opt._run_popsize)
         if self.judge:
             self.judge.attach(s)
         stopping.decide(s)
@@ -230,8 +231,8 @@ class Search:
             return stop
         best_f, best_stop, current = self._best_run()
         run = schedule.propose(opt._space, opt._popsize0, s.nfev, s.rng)
-        if run is None:
-            return best_stop
+        if run is None:  # a run's own limit on generations is not the caller's budget
+            return "stagnation" if best_stop == "maxiter" and opt._budgeted else best_stop
         for lam in run.popsize, opt._run_popsize:  # a population that cannot grow stays
             with contextlib.suppress(ValueError, MemoryError):
                 plan(opt._space, opt._variant, lam)

@@ -64,6 +64,11 @@ def plan(space: Space, variant: Variant, lam: int) -> Shapes:
     return shapes
 
 
+def age_limit(n: int, lam: int) -> float:
+    """Generations after which a run at CMA-ES's pace is given up."""
+    return 100 + 150 * (n + 3) ** 2 / sqrt(lam)
+
+
 def _identities(s: State) -> None:
     s.norms[: s.n] = 1.0
     for matrix in s.U, s.M:
@@ -91,7 +96,8 @@ def _build(space: Space, variant: Variant, lam: int) -> State:
     s.raw, s.boost, s.pace, s.c_m = 1, 1.0, 1.0, 1.0
     s.best_f = s.rival = s.run_f = s.low = s.level = s.high = inf
     s.pause = s.run_maxfev = UNLIMITED
-    s.max_age = 100 + 150 * (n + 3) ** 2 / sqrt(lam)
+    s.max_age, s.max_condition = age_limit(n, lam), 1e11
+    s.max_creep = s.least_sigma = inf
     _identities(s)
     if n:
         variant._start(s, space.free)

@@ -39,6 +39,7 @@ _SCALARS = {
     "stop.blank": "blank", "stop.flat": "flat", "stop.sinking": "sinking",
     "stop.streak": "streak", "stop.streak_low": "streak_low", "stop.streak_high": "streak_high",
     "stop.rival": "rival", "stop.outdone": "outdone", "stop.outdone_from": "outdone_from",
+    "stop.least_sigma": "least_sigma", "stop.least_widest": "least_widest",
     "stop.resting": "resting", "stop.checks": "checks", "stop.claim": "claim",
     "stop.trail_size": "trail_size", "stop.trail_next": "trail_next",
 }  # fmt: skip

@@ -76,9 +76,10 @@ def _follow(parent: int) -> None:
     os._exit(1)
 
 
-def _install(work: Callable[[Any], float | _Raised]) -> None:
+def _install(work: Callable[[Any], float | _Raised], parent: int) -> None:
     _installed[:] = [work]
-    threading.Thread(target=_follow, args=(os.getppid(),), daemon=True).start()
+    if os.name == "posix":
+        threading.Thread(target=_follow, args=(parent,), daemon=True).start()
 
 
 def _work_installed(task: tuple[str, Floats]) -> float | _Raised:
@@ -135,9 +136,15 @@ def running(workers: Any, objective: Objective) -> Iterator[None]:
             mapper = threads.map
         else:
             from loky import ProcessPoolExecutor
+            from loky.backend import get_context
 
             # The objective and its data travel once, not with every point.
-            processes = ProcessPoolExecutor(workers, initializer=_install, initargs=(work,))
+            processes = ProcessPoolExecutor(
+                workers,
+                context=get_context("loky"),
+                initializer=_install,
+                initargs=(work, os.getpid()),
+            )
             stack.callback(processes.shutdown, kill_workers=True)
             mapper, work = processes.map, _work_installed
         objective.spread = functools.partial(_spread, mapper, work)

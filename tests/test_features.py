@@ -42,6 +42,21 @@ def test_restarts_solve_rastrigin(restarts):
         assert minimize(rastrigin, X0, 2, restarts=restarts, ftarget=1e-8, rng=seed).success
 
 
+def test_a_creeping_run_does_not_take_the_whole_budget():
+    def circular_valley(x):
+        return 1e4 * abs(sphere(x) - 5) + x[0] + np.sqrt(abs(np.sin(9 * x[1])))
+
+    for seed in range(3):
+        assert minimize(circular_valley, X0, 1, restarts="ipop", maxfev=6e4, rng=seed).nrestarts
+
+
+def test_an_outdone_run_is_not_polished():
+    h = minimize(rastrigin, X0, 2, restarts="bipop", max_restarts=5, history=True, rng=0).history
+    ends = np.flatnonzero(np.diff(h.restart))
+    worse = ends[h.best[ends] > h.fun[ends] + 0.5]
+    assert np.median((h["median"] - h.best)[worse]) > 1e-5
+
+
 def test_limits_cover_the_whole_call():
     calls = []
     result = minimize(sphere, X0, 2, restarts="ipop", maxiter=400, callback=calls.append, rng=0)

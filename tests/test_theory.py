@@ -38,12 +38,15 @@ def assert_centred(samples):
 
 @pytest.mark.parametrize("variant", CORE)
 def test_random_ranking_moves_neither_mean_nor_covariance(variant):
+    """Proposition 8 presumes paths that are already distributed as N(0, C)."""
     rng, means, covariances = np.random.default_rng(0), [], []
-    for seed in range(1500):
+    for seed in range(5000):
         opt = nbcma.Optimizer(np.zeros(4), 1.0, variant, rng=seed)
-        before = step(opt, lambda x: rng.random(), 8).cov / opt.sigma**2  # the paths fill up first
-        means.append(step(opt, lambda x: rng.random(), 6).mean)
-        covariances.append(reference.whitened(before, opt.cov / opt.sigma**2 - before))
+        s = opt._state
+        s.p_sigma[:4], s.p_c[:4] = rng.normal(size=(2, 4))
+        s.gamma_sigma, s.gap = 1.0, 1
+        means.append(step(opt, lambda x: rng.random()).mean)
+        covariances.append(opt.cov / opt.sigma**2 - np.eye(4))
     assert_centred(means)
     assert_centred(covariances)
 

@@ -84,6 +84,7 @@ def test_lra_goes_on_under_noise():
 def test_psa_respects_its_limit():
     rng, opt = np.random.default_rng(0), nbcma.Optimizer(START, 1, PSACMA(max_popsize=25), rng=0)
     sizes = [step(opt, lambda x: rng.random()).popsize for _ in range(100)]
+    sizes += [step(opt, np.sum).popsize for _ in range(30)]
     assert (min(sizes), max(sizes)) == (10, 25)
 
 

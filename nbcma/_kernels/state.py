@@ -169,6 +169,10 @@ class State(ctypes.Structure):
     pace: float  # speed of learning, relative to CMA-ES
     age: float
     max_age: float
+    max_condition: float
+    max_creep: float
+    least_sigma: float
+    least_widest: float  # `widest` when sigma was least
     run_f: float
     run_mean: Floats
     run_age: float  # when run_f was found

@@ -143,6 +143,8 @@ def watch_steps(s: State) -> None:
     """The tests on the distribution."""
     mean, stds, x_unit, widest = s.mean, s.stds, s.x_unit, s.widest
     s.peak = max(s.peak, widest)
+    if s.sigma < s.least_sigma:
+        s.least_sigma, s.least_widest = s.sigma, widest
     moving = small = numb = 0
     for j in range(s.n):
         is_small = stds[j] <= s.xtol * x_unit[j]
@@ -163,8 +165,10 @@ def watch_steps(s: State) -> None:
         s.verdict = NOEFFECT
     elif s.verdict:
         return
-    elif s.condition > 1e11:
+    elif s.condition > s.max_condition:
         s.verdict = CONDITION
+    elif s.sigma * s.least_widest > s.max_creep * s.least_sigma * max(widest, s.least_widest):
+        s.verdict = STAGNATION  # sigma grows only as fast as C shrinks: the run creeps
     elif s.age > s.max_age or s.nfev >= s.run_maxfev:
         s.verdict = MAXITER
 
