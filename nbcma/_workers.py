@@ -86,6 +86,11 @@ def _work_installed(task: tuple[str, Floats]) -> float | _Raised:
     return _installed[0](task)
 
 
+def _submit_all(pool: Any, work: Any, tasks: list[Any]) -> Iterator[Any]:
+    """`map`, except that it cancels nothing: loky cannot kill a pool with cancelled futures."""
+    return (future.result() for future in [pool.submit(work, task) for task in tasks])
+
+
 def _spread(mapper: Any, work: Any, X: Floats) -> list[float]:
     # Dask computes equal tasks once. The tag keeps equal points apart, so that each is evaluated.
     tag = uuid.uuid4().hex
@@ -146,6 +151,6 @@ def running(workers: Any, objective: Objective) -> Iterator[None]:
                 initargs=(work, os.getpid()),
             )
             stack.callback(processes.shutdown, kill_workers=True)
-            mapper, work = processes.map, _work_installed
+            mapper, work = functools.partial(_submit_all, processes), _work_installed
         objective.spread = functools.partial(_spread, mapper, work)
         yield
