@@ -117,7 +117,7 @@ class Space:
         with np.errstate(over="ignore"):
             width = high - low + integer
         if sigma0 is None:
-            steps = np.where((width > 0) & (width < _LARGEST), (width - integer) / 4, steps)
+            steps = np.where((width > 0) & (width < 1e100), (width - integer) / 4, steps)
         steps = np.where(low < high, np.clip(width / 3, 1 / _LARGEST, steps), steps)
         plain = not integer.any() and np.isinf(low).all() and np.isinf(high).all()
         box = None if plain else _table(low, high, width, steps, integer)[:, free]

@@ -74,7 +74,7 @@ def test_unequal_ranges_cost_what_the_unit_box_does():
     assert cost(np.array([1e-4, 1e5] * 5)) == pytest.approx(cost(np.ones(10)), rel=0.1)
 
 
-@pytest.mark.parametrize("bounds", [(-1e20, 1e20), (0, 1e20), (-1e308, 1e308)])
+@pytest.mark.parametrize("bounds", [(-1e20, 1e20), (0, 1e20), (-1e180, 1e180), (-1e308, 1e308)])
 def test_huge_bounds_cost_no_accuracy(bounds):
     assert_allclose(
         minimize(lambda x: sphere(x - 1), [3, 3, 3], bounds=[bounds], rng=0).x, 1, atol=1e-5

@@ -62,6 +62,10 @@ def test_a_plateau_is_no_convergence():
     assert minimize(lambda x: np.floor(sphere(x)), X0, 2, rng=0).stop == "flat"
 
 
+def test_a_vast_sigma0_is_no_success():
+    assert not minimize(lambda x: abs(x - 3).sum(), [0, 0], 1e200, rng=0).success
+
+
 def test_steps_below_the_resolution_of_x():
     assert minimize(sphere, [1e20, 1], 1, rng=0).stop == "noeffect"
 

@@ -30,7 +30,8 @@ from .stopping import (
     watch_values,
 )
 
-_SLOW = 1_000_000  # nanoseconds a generation, above which the clock is read at every point
+# Nanoseconds a generation, above which the clock is read at every point and not every fourth.
+_SLOW = 1_000_000
 
 
 @kernel
@@ -139,7 +140,7 @@ def run(s: State, address: int, like: Any, args: tuple[Any, ...], nanoseconds: i
             if references(x) > owners:  # or keep it
                 x = np.empty(n)
             s.cursor = i + 1
-            if slow and clock() > deadline:
+            if (slow or i % 4 == 3) and clock() > deadline:
                 lap(s, OBJECTIVE)
                 return
         lap(s, OBJECTIVE)

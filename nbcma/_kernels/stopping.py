@@ -145,17 +145,20 @@ def watch_steps(s: State) -> None:
     s.peak = max(s.peak, widest)
     if s.sigma < s.least_sigma:
         s.least_sigma, s.least_widest = s.sigma, widest
-    moving = small = numb = 0
+    moving = small = numb = coarse = 0
     for j in range(s.n):
         is_small = stds[j] <= s.xtol * x_unit[j]
         is_still = mean[j] + 0.2 * stds[j] == mean[j]
         small += is_small
         moving += not (is_small or is_still)
+        coarse += stds[j] > 1e-30 * x_unit[j]
         numb += is_still and stds[j] > 0.01 * s.peak * s.sigma0[j]
     if (moving and widest > 1e-145) or s.blank or s.integers.size:
         s.resting = 0
     elif _at_rest(s) and s.verdict != FTOL:
         s.verdict = XTOL if small == s.n else PRECISION
+        if moving and coarse:  # the steps have only reached their floor, below a vast sigma0
+            s.verdict = STAGNATION
         # Steps also vanish by chance under noise, but then the values do not come together.
         if s.f_unit == 0.0 or (widest < 1e-6 and 1e-3 * s.f_unit < s.quartile - s.low < inf):
             s.verdict = STAGNATION
