@@ -53,8 +53,12 @@ class Schedule:
         """Another run is a better bet than one that crawls. Patience grows with each doubling."""
         if self.strategy and self.max_restarts:
             patience = 3.0 ** min(self.doublings, 10)
-            s.max_condition, s.max_creep = 1e6 * patience, 1e3 * patience
+            s.max_condition = 1e6 * patience
+            # With many points, C learns so fast that a healthy run shrinks it while sigma grows.
+            s.max_creep = 1e3 * patience if len(s.X) <= 10 + 2 * s.n else inf
             s.max_age = age_limit(s.n, popsize)
+            # A large run must outlast a long valley, where progress is slow but steady.
+            s.max_gap = 20.0 * s.n**2 if self.in_large else 20.0 + 2 * s.n
 
     def _spent(self, nfev: int) -> tuple[int, int]:
         used = nfev - self.began

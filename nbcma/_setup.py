@@ -97,7 +97,7 @@ def _build(space: Space, variant: Variant, lam: int) -> State:
     s.best_f = s.rival = s.run_f = s.low = s.level = s.high = inf
     s.pause = s.run_maxfev = UNLIMITED
     s.max_age, s.max_condition = age_limit(n, lam), 1e11
-    s.max_creep = s.least_sigma = inf
+    s.max_creep = s.max_gap = s.least_sigma = inf
     _identities(s)
     if n:
         variant._start(s, space.free)

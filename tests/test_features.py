@@ -57,6 +57,32 @@ def test_an_outdone_run_is_not_polished():
     assert np.median((h["median"] - h.best)[worse]) > 1e-5
 
 
+@pytest.mark.parametrize("n", [10, 20, 40])
+@pytest.mark.parametrize("restarts", ["ipop", "bipop"])
+def test_a_later_run_may_follow_a_long_valley(n, restarts):
+    """The first run ends in a basin that lies below most of Rosenbrock's valley."""
+    runs = []
+
+    def decoy(x):
+        return rosenbrock(x) if runs[-1] else 0.5 + sphere(x)
+
+    def note(intermediate_result):
+        runs.append(intermediate_result.nrestarts)
+
+    for seed in range(3):
+        runs[:] = [0]
+        options = {"restarts": restarts, "max_restarts": 2, "ftarget": 1e-8, "callback": note}
+        assert minimize(decoy, np.zeros(n), 0.3, rng=seed, **options).success
+
+
+@pytest.mark.parametrize("popsize", [None, 50, 400, 1500])
+def test_restarts_leave_a_healthy_run_alone(popsize):
+    options = {"popsize": popsize, "ftarget": 1e-8, "rng": 0}
+    alone = minimize(rosenbrock, np.zeros(20), 0.1, **options)
+    assert alone.success
+    assert_same(minimize(rosenbrock, np.zeros(20), 0.1, restarts="ipop", **options), alone)
+
+
 def test_limits_cover_the_whole_call():
     calls = []
     result = minimize(sphere, X0, 2, restarts="ipop", maxiter=400, callback=calls.append, rng=0)

@@ -171,6 +171,7 @@ class State(ctypes.Structure):
     max_age: float
     max_condition: float
     max_creep: float
+    max_gap: float  # to the rival, in units of the run's own progress
     least_sigma: float
     least_widest: float  # `widest` when sigma was least
     run_f: float

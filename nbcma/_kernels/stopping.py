@@ -72,7 +72,7 @@ def watch_rival(s: State) -> None:
     if s.outdone == 0:
         s.outdone_from = s.level
     change = max(s.outdone_from, s.level) - s.low
-    s.outdone = s.outdone + 1 if s.low - s.rival > (20 + 2 * s.n) * change else 0
+    s.outdone = s.outdone + 1 if s.low - s.rival > s.max_gap * change else 0
     if (s.outdone - s.patience) * s.pace > 3 + 3 * s.n / s.lam and not s.verdict:
         s.verdict = STAGNATION
 
