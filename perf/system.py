@@ -124,10 +124,11 @@ def checkpoint():
 
 def peak_megabytes(call):
     code = f"""
-import nbcma, numpy as np, resource
+import nbcma, numpy as np, re
 from nbcma.functions import *
 result = nbcma.minimize({call}, rng=0)
-print(result.nit, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+# Not getrusage, whose peak is inherited from the parent.
+print(result.nit, int(re.search('VmHWM:(.*)kB', open('/proc/self/status').read())[1]) // 1024)
 """
     python(code)  # so that compiling does not set the peak
     return "{} generations, {} MB".format(*python(code).split())
@@ -137,8 +138,9 @@ def memory():
     """Peak resident memory of a whole process (Linux)."""
     for history in False, True:
         for generations in 10**4, 10**6:
-            call = f"additive_noise(sphere, 1e6), np.ones(10), 1, 'lra-cma', maxiter={generations}"
-            print(f"history={history}:", peak_megabytes(f"{call}, history={history}"))
+            limits = f"maxiter={generations}, history={history}"
+            call = "additive_noise(sphere, 1e6), np.ones(10), 1, 'lra-cma', restarts='ipop'"
+            print(f"history={history}:", peak_megabytes(f"{call}, {limits}"))
     with tempfile.TemporaryDirectory() as folder:
         for variant in "sep-cma", "lm-ma":
             call = f"sphere, np.ones(100_000), 0.01, {variant!r}, maxiter=60"
