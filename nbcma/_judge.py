@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ._constraints import EQUALITY_TOLERANCE, Constraints
 from ._evaluate import Objective
@@ -133,24 +134,27 @@ class Judge:
             s.sigma, s.D[:], s.verdict = 0.1, s.sigma0, 0
             s.stds[:] = s.sigma * s.D
 
+    def _doubt(self, s: State, G: Floats, equal: NDArray[np.bool_]) -> None:
+        """Withdraw a verdict that the penalized values alone cannot support."""
+        standing = self.standing
+        slack = max(1e-6 * abs(s.low), max(1e-6, 100 * s.ftol) * min(1.0, s.f_unit))
+        if s.verdict == stopping.STAGNATION:
+            # Penalized values rise while the multipliers grow, so they prove no stagnation.
+            if s.age - standing.improved <= 300 + 100 * s.n:
+                s.verdict = 0
+        elif stopping.FTOL <= s.verdict <= stopping.PRECISION and standing.run_f > s.low + slack:
+            standing.doubts += 1
+            s.verdict = stopping.STAGNATION if standing.doubts > 100 + 20 * s.n else 0
+            if standing.doubts % 20 == 0:
+                self.lagrangian.tighten(G, equal)
+
     def review(self, s: State, batch: Batch) -> None:
         """After `tell`: a run has converged only if it did so on a feasible point."""
-        self.attach(s)
-        standing = self.standing
-        if self.constraints and batch.G is not None and s.verdict:
-            slack = max(1e-6 * abs(s.low), max(1e-6, 100 * s.ftol) * min(1.0, s.f_unit))
-            if s.verdict == stopping.STAGNATION:
-                # Penalized values rise while the multipliers grow, so they prove no stagnation.
-                s.verdict *= s.age - standing.improved > 300 + 100 * s.n
-            elif (
-                stopping.FTOL <= s.verdict <= stopping.PRECISION and standing.run_f > s.low + slack
-            ):
-                standing.doubts += 1
-                s.verdict = stopping.STAGNATION if standing.doubts > 100 + 20 * s.n else 0
-                if standing.doubts % 20 == 0:
-                    self.lagrangian.tighten(batch.G, self.constraints.equal)
-        if self.constraints and batch.G is not None and standing.reopened < 5:
-            self._reopen_if_stranded(s, self.constraints.violations(batch.G))
+        s.extra = self.extra(s.lam)  # PSA may have changed the population
+        if self.constraints and batch.G is not None:
+            self._doubt(s, batch.G, self.constraints.equal)
+            if self.standing.reopened < 5:
+                self._reopen_if_stranded(s, self.constraints.violations(batch.G))
         if s.verdict:
             direct(stopping.confirm)(s)
         stopping.decide(s)
