@@ -1,13 +1,20 @@
 """Derivative-free minimization with CMA-ES and its natural-gradient relatives."""
 
+import sys as _sys
+
 from . import functions
 from ._minimize import minimize
 from ._optimizer import Optimizer
-from ._plot import plot
+from ._output import history as _history
+from ._output import plot as _plot
+from ._output.plot import plot
 from ._profile import profile
 from ._variants import BCMA, CMA, DDCMA, LMMA, LRACMA, MAPCMA, NES, PSACMA, XNES, RankMu, SepCMA
 
-__version__ = "0.1.0"
+# Pickles of release 0.1 name these modules.
+_sys.modules.update({"nbcma._history": _history, "nbcma._plot": _plot})
+
+__version__ = "0.2.0"
 __all__ = [
     "BCMA", "CMA", "DDCMA", "LMMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "XNES", "Optimizer",
     "RankMu", "SepCMA", "functions", "minimize", "plot", "profile",

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from . import _checks, functions
-from ._minimize import prepare
-from ._monitor import summary
-from ._plot import plot, pyplot
-from ._profile import Stopwatch
+from ._call import Call
+from ._output.plot import plot, pyplot
+from ._output.progress import summary
+from ._problem.arguments import Arguments
+from ._profile import Profile, Stopwatch
 from ._variants import VARIANTS
 
 # The start and step size of each test function (Nomura 2025, Table 4.2; Benhamou et al. 2019).
@@ -74,30 +75,26 @@ def main(argv: list[str] | None = None) -> int:
     parser = _parser()
     given = parser.parse_args(argv)
     start, sigma0 = STARTS.get(given.function.lower(), (0.0, None))
-    keywords = {
-        name: getattr(given, name) for name in ("popsize", "restarts", "maxfev", "ftarget", "seed")
-    }
-    keywords |= {
-        "sigma0": sigma0 if given.sigma0 is None else given.sigma0,
-        "variant": given.variant,
-    }
-    keywords |= {"history": bool(given.plot), "disp": sys.stdout.isatty() and sys.stderr.isatty()}
+    arguments = Arguments(
+        sigma0 if given.sigma0 is None else given.sigma0, given.variant, popsize=given.popsize,
+        restarts=given.restarts, maxfev=given.maxfev, ftarget=given.ftarget, seed=given.seed,
+        history=bool(given.plot), disp=sys.stdout.isatty() and sys.stderr.isatty(),
+    )  # fmt: skip
     try:  # errors of the objective's own come later, and keep their traceback
         fun = _objective(given.function)
         x0 = np.full(_checks.whole("--dim", given.dim, 1), start if given.x0 is None else given.x0)
         if given.plot:
             _check_picture(given.plot)
-        watch = Stopwatch() if given.profile else None
-        search = (watch.prepare if watch else prepare)(fun, x0, keywords)
+        call = Stopwatch(fun, x0, arguments) if given.profile else Call(fun, x0, arguments)
     except (ValueError, ImportError, MemoryError) as error:
         parser.error(str(error))
-    report = watch.run(search) if watch else None
-    result = report.result if report else search.run()
-    if not keywords["disp"]:
+    outcome = call.run()
+    result = outcome.result if isinstance(outcome, Profile) else outcome
+    if not arguments.disp:
         print(summary(result))
     print("x =", np.array2string(result.x, precision=6, threshold=40, max_line_width=96))
-    if report:
-        print(f"\n{report}")
+    if given.profile:
+        print(f"\n{outcome}")
     if given.plot:
         plot(result).savefig(given.plot)
     return 0 if result.success else 1

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from ._kernels.jit import Floats, Words
+from ._native.jit import Floats, Words
 
 UNLIMITED = 2**62
 _HALF = np.uint64(32)
@@ -67,7 +67,7 @@ def floats(name: str, value: Any) -> Floats:
 def warn(message: str) -> None:
     """Warn at the first line up the stack that is not this package's."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__package__") == __package__:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, OptimizeWarning, stacklevel=level)
 

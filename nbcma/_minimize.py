@@ -1,30 +1,15 @@
 """The SciPy-shaped entry: arguments in, result out."""
 
 from collections.abc import Callable, Mapping
-from math import inf
-from time import perf_counter
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from . import _checks, _workers
-from ._constraints import Constraints
-from ._evaluate import Objective
-from ._judge import Judge
-from ._monitor import Callback
-from ._optimizer import TOLERANCE, Optimizer
-from ._restarts import Schedule
-from ._saving import Saver
-from ._search import Search
+from ._call import Call
+from ._problem.arguments import Arguments
+from ._problem.settings import TOLERANCE
 from ._variants import Variant
-
-_DERIVATIVES = "jac", "hess", "hessp"
-_FOR_OPTIMIZER = (
-    "sigma0", "variant", "bounds", "integrality", "popsize", "maxfev", "maxiter", "ftarget",
-    "xtol", "ftol", "rng", "seed", "history",
-)  # fmt: skip
 
 
 def minimize(
@@ -36,6 +21,7 @@ def minimize(
     args: Any = (),
     bounds: Any = None,
     constraints: Any = (),
+    ctol: ArrayLike | None = None,
     integrality: ArrayLike | None = None,
     popsize: int | None = None,
     restarts: str | None = None,
@@ -71,12 +57,16 @@ def minimize(
         The start. It is evaluated first.
     sigma0
         The first step size, one for all variables or one each: about a quarter of the
-        distance within which the minimum may lie.
+        distance within which the minimum may lie. By default it is chosen from `x0`, the
+        bounds and a few evaluations.
     variant
         A name such as "cma", "lra-cma" or "sep-cma", or a settings object such as `CMA()`.
     bounds, constraints, integrality
         As in `scipy.optimize.differential_evolution`. `fun` never sees a point outside the
         bounds, but it does see points that violate the constraints.
+    ctol
+        The violation that counts as feasible, one number or one per constraint. By default
+        inequalities hold exactly, and equalities to 1e-6 if they are of ordinary size.
     popsize
         Points per generation; by default 4 + ⌊3 ln n⌋.
     restarts, max_restarts
@@ -116,53 +106,32 @@ def minimize(
     >>> result.success, result.x.round(4).tolist()
     (True, [1.0, -2.0])
     """
-    given = dict(locals())
-    return prepare(given.pop("fun"), given.pop("x0"), given.pop("ignored") | given).run()
-
-
-DEFAULTS: dict[str, Any] = {"sigma0": None, "variant": "cma", **(minimize.__kwdefaults__ or {})}
-
-
-def _is_default(name: str, value: Any) -> bool:
-    default = DEFAULTS[name]
-    plain = type(default) is not float and type(value) is type(default)
-    return value is default or (plain and value == default)
-
-
-def _merge(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Every setting, from the keywords, `options` and the defaults."""
-    options = keywords.get("options")
-    if options is not None and not isinstance(options, Mapping):
-        raise TypeError(f"options must be a dict, got {options!r}")
-    settings = DEFAULTS | keywords
-    for name, value in (options or {}).items():
-        if name in DEFAULTS and not _is_default(name, settings[name]):
-            raise TypeError(f"{name} is given both as an argument and in options")
-        settings[name] = value
-    for name in settings.keys() - DEFAULTS.keys():
-        if settings[name] is not None and name not in _DERIVATIVES:
-            hint = _checks.nearest(str(name), DEFAULTS)
-            raise TypeError(f"minimize got the unknown keyword {name!r}.{hint}")
-    if settings["tol"] is not None:
-        tol = _checks.real("tol", settings["tol"], 0.0, inf, "[)")
-        settings |= {name: tol for name in ("xtol", "ftol") if settings[name] is TOLERANCE}
-    return settings
-
-
-def prepare(fun: Any, x0: Any, keywords: dict[str, Any]) -> Search:
-    """Check every argument. Nothing is compiled before all of them have passed."""
-    began = perf_counter()
-    given = _merge(keywords)
-    objective = Objective(fun, given["args"], given["vectorized"])
-    schedule = Schedule.parse(given["restarts"], given["max_restarts"])
-    workers = _workers.parse(given["workers"], objective)
-    callback = None if given["callback"] is None else Callback(given["callback"])
-    saver = None if given["checkpoint"] is None else Saver(given["checkpoint"])
-    maxtime = inf if given["maxtime"] is None else _checks.real("maxtime", given["maxtime"], 0.0)
-    noise, disp = _checks.flag("noise", given["noise"]), bool(given["disp"])
-    constraints = Constraints.parse(given["constraints"], np.size(_checks.floats("x0", x0)))
-    opt = Optimizer(x0, **{name: given[name] for name in _FOR_OPTIMIZER})
-    if given["maxtime"] is not None:
-        opt._budgeted, opt._state.max_age = True, inf
-    judge = Judge(opt._space, constraints, noise) if constraints or noise else None
-    return Search(opt, objective, schedule, judge, workers, callback, saver, began + maxtime, disp)
+    arguments = Arguments(
+        sigma0=sigma0,
+        variant=variant,
+        args=args,
+        bounds=bounds,
+        constraints=constraints,
+        ctol=ctol,
+        integrality=integrality,
+        popsize=popsize,
+        restarts=restarts,
+        max_restarts=max_restarts,
+        noise=noise,
+        maxfev=maxfev,
+        maxiter=maxiter,
+        maxtime=maxtime,
+        ftarget=ftarget,
+        xtol=xtol,
+        ftol=ftol,
+        tol=tol,
+        callback=callback,
+        rng=rng,
+        seed=seed,
+        workers=workers,
+        vectorized=vectorized,
+        history=history,
+        disp=disp,
+        checkpoint=checkpoint,
+    )
+    return Call(fun, x0, arguments.merged(ignored, options)).run()

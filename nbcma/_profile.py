@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from numba.core import event
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ._kernels.native import PHASES, clock
-from ._minimize import prepare
-from ._search import Search
+from ._call import Call
+from ._kernels.tally import PHASES
+from ._native.clock import clock
+from ._native.jit import watching_compiler
+from ._problem.arguments import Arguments
 from ._variants import Variant
 
 
@@ -36,39 +37,33 @@ class Profile:
         return "\n".join(lines)
 
 
-class Stopwatch(event.Listener):
+class Stopwatch:
     """Times one call. Numba's compiling is kept out of the phase that it interrupts."""
 
-    def __init__(self) -> None:
-        self.search: Search | None = None
-        self.nanoseconds = self._depth = self._began = 0
+    def __init__(self, fun: Any, x0: ArrayLike, arguments: Arguments) -> None:
+        self._compiling = self._began = 0
         self._origin = clock()
+        self._call: Call | None = None
+        with watching_compiler(self._starts, self._ends):
+            self._call = Call(fun, x0, arguments)
 
-    def prepare(self, fun: Any, x0: Any, keywords: dict[str, Any]) -> Search:
-        with event.install_listener("numba:compiler_lock", self):
-            return prepare(fun, x0, keywords)
-
-    def run(self, search: Search) -> Profile:
-        self.search, search.profiling = search, True
-        with event.install_listener("numba:compiler_lock", self):
-            result = search.run()
-        spent = {"compiling": self.nanoseconds}
-        spent |= dict(zip(PHASES, search.opt._state.times.tolist(), strict=True))
+    def run(self) -> Profile:
+        assert self._call
+        with watching_compiler(self._starts, self._ends):
+            result = self._call.run(profiling=True)
+        spent = {"compiling": self._compiling}
+        spent |= dict(zip(PHASES, self._call.search.run.tally.times.tolist(), strict=True))
         spent["other"] += clock() - self._origin - sum(spent.values())
         return Profile(result, {phase: 1e-9 * time for phase, time in spent.items()})
 
-    def on_start(self, _: Any) -> None:
-        if not self._depth:
-            self._began = clock()
-        self._depth += 1
+    def _starts(self) -> None:
+        self._began = clock()
 
-    def on_end(self, _: Any) -> None:
-        self._depth -= 1
-        if not self._depth:
-            took = clock() - self._began
-            self.nanoseconds += took
-            if self.search:
-                self.search.opt._state.tick += took
+    def _ends(self) -> None:
+        took = clock() - self._began
+        self._compiling += took
+        if self._call:
+            self._call.search.run.tally.tick += took
 
 
 def profile(
@@ -83,5 +78,4 @@ def profile(
     The phases are compiling (with loading from the cache), objective, sampling, ranking, update,
     factorization, and other: set-up, stop tests, callbacks, history and checkpoints.
     """
-    watch = Stopwatch()
-    return watch.run(watch.prepare(fun, x0, {"sigma0": sigma0, "variant": variant, **keywords}))
+    return Stopwatch(fun, x0, Arguments(sigma0, variant).merged(keywords)).run()

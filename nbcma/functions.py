@@ -13,8 +13,8 @@ import numpy as np
 from numba.extending import is_jitted
 
 from . import _checks
-from ._kernels.jit import ENABLED, Floats, Words, cached, kernel
 from ._kernels.random import uniform
+from ._native.jit import ENABLED, Floats, Words, cached, kernel
 
 __all__ = [
     "ackley", "additive_noise", "bohachevsky", "cigar", "ellipsoid", "griewank",

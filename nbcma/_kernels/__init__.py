@@ -1,1 +1,1 @@
-"""The compiled arithmetic. Nothing here imports from the package above."""
+"""The arithmetic that all variants share. It compiles, and also runs as plain Python."""

@@ -6,8 +6,8 @@ arithmetic, and its thread pool is global to the process (`perf/test_kernels.py`
 
 from math import sqrt
 
-from .jit import Floats, kernel
-from .simd import LANES, ROWS, axpby, dot, tile
+from .._native.jit import Floats, kernel
+from .._native.simd import LANES, ROWS, axpby, dot, tile
 
 # What `product` may assume.
 GENERAL = 0

@@ -1,151 +1,181 @@
-"""One generation, and the loop over generations for a compiled objective."""
+"""One generation as `ask` and `tell`, and the loop over both for a compiled objective."""
 
 from math import inf
 from typing import Any
 
 import numpy as np
 
-from .jit import allocating, kernel
-from .native import (
-    OBJECTIVE,
-    OTHER,
-    RANKING,
-    SAMPLING,
-    UPDATE,
-    clock,
-    evaluate,
-    invoke,
-    lap,
-    references,
-)
-from .ranking import argsort
-from .state import State
-from .stopping import (
-    confirm,
-    decide,
-    keep_in_range,
-    watch_progress,
-    watch_rival,
-    watch_steps,
-    watch_values,
-)
+from .._native.calls import evaluate, invoke, references
+from .._native.clock import clock
+from .._native.jit import Floats, allocating, kernel
+from .batch import rank
+from .distribution import keep_in_range
+from .noise import reevaluations
+from .run import Run
+from .stopping import NONE, RECENT, watch_progress, watch_steps, watch_values
+from .tally import OBJECTIVE, OTHER, RANKING, SAMPLING, UPDATE, lap, limit_met
 
-# Nanoseconds a generation, above which the clock is read at every point and not every fourth.
+# Nanoseconds a batch, above which the clock is read at every point and not every fourth.
 _SLOW = 1_000_000
 
 
 @kernel
-def ask(s: State) -> None:
-    """Draw a batch into X."""
-    lap(s, OTHER)
+def ask(run: Run) -> None:
+    """Draw a generation into X, and mark the rows that wait for values."""
+    batch, tally = run.batch, run.tally
+    lap(tally, OTHER)
     for k in range(4):
-        s.rng_asked[k] = s.rng[k]
-    for i in range(s.lam):
-        s.injected[i] = 0
-    invoke(s.on_sample, s)
-    invoke(s.on_place, s)
-    s.asked, s.cursor = 1, 0
-    lap(s, SAMPLING)
+        batch.rng_before[k] = tally.rng[k]
+    for i in range(batch.lam):
+        batch.injected[i] = 0
+    batch.start = batch.cursor = 0
+    batch.end = batch.lam
+    invoke(run.on_sample, run)
+    if run.on_repeat:
+        invoke(run.on_repeat, run)
+    invoke(run.on_place, run)
+    if run.on_choose:
+        invoke(run.on_choose, run)
+    lap(tally, SAMPLING)
 
 
 @kernel
-def _rank(s: State) -> None:
-    """Order the batch, and note its best point and the quantiles of its values."""
-    values, keys = s.values, s.keys
-    low, high = inf, -inf
-    for i in range(s.lam):
+def clean_values(run: Run) -> None:
+    """Count the waiting rows as evaluated. Values that are not finite become inf."""
+    batch = run.batch
+    values = batch.values
+    run.tally.nfev += batch.end - batch.start
+    for i in range(batch.start, batch.end):
         if not abs(values[i]) < inf:
-            s.sinking |= values[i] == -inf
+            run.record.overflowed |= values[i] == -inf
             values[i] = inf
-        if s.raw:
-            keys[i] = values[i]
-        low, high = min(low, values[i]), max(high, values[i])
-    argsort(keys, s.order, s.lam)
-    best = s.order[0]
-    if low < s.run_f:
-        s.run_f, s.run_age = low, s.age
-        anchor, mean, D, y = s.run_mean, s.mean, s.D, s.Y[best]
-        for j in range(s.n):
-            anchor[j] = mean[j] + s.sigma * D[j] * y[j]
-    if s.raw and low < s.best_f:
-        s.best_f = low
-        best_x, x = s.best_x, s.X[best]
+
+
+@kernel
+def count(run: Run) -> None:
+    """Enter the waiting rows' values into the tally."""
+    clean_values(run)
+    batch, tally = run.batch, run.tally
+    values, best = batch.values, batch.start
+    for i in range(batch.start, batch.end):
+        if values[i] < values[best]:
+            best = i
+    if values[best] < tally.best_f:
+        tally.best_f = values[best]
+        best_x, x = tally.best_x, batch.X[best]
         for j in range(x.size):
             best_x[j] = x[j]
-    s.low, s.high = low, high
-    s.quartile, s.level = values[s.order[max(1, s.lam // 4)]], values[s.order[s.lam // 2]]
 
 
 @kernel
-def tell(s: State) -> None:
-    """Learn from `values`, and apply the stop tests."""
-    lap(s, OTHER)
-    _rank(s)
-    s.nit += 1
-    s.nfev += s.lam
-    s.asked = s.verdict = 0
-    lap(s, RANKING)
-    watch_values(s)
-    watch_progress(s)
-    if s.rival < inf and s.raw:
-        watch_rival(s)
-    lap(s, OTHER)
-    if s.blank and s.run_f < inf:  # nothing finite: go back to where something was
-        for j in range(s.n):
-            s.mean[j] = s.run_mean[j]
-        s.sigma *= 0.5
-    elif s.blank or s.f_unit == 0.0:  # nothing to go by yet: look further
-        s.sigma *= 1.5
+def note_run_best(run: Run, merits: Floats) -> None:
+    """Keep the run's best point, to go back to."""
+    record, dist, best = run.record, run.dist, 0
+    for i in range(run.batch.lam):
+        if merits[i] < merits[best]:
+            best = i
+    if merits[best] < record.best_f:
+        record.best_f, record.best_age = merits[best], record.age
+        point, mean, D, y = record.best, dist.mean, dist.D, run.batch.Y[best]
+        for j in range(dist.n):
+            point[j] = mean[j] + dist.sigma * D[j] * y[j]
+
+
+@kernel
+def _update(run: Run) -> None:
+    dist, record = run.dist, run.record
+    if record.lost and record.best_f < inf:  # go back to where there was something better
+        for j in range(dist.n):
+            dist.mean[j] = record.best[j]
+        dist.sigma *= 0.5
+    elif record.lost or record.f_unit == 0.0:  # nothing to go by yet: look further
+        dist.sigma *= 1.5
     else:
-        invoke(s.on_update, s)
-        s.sigma *= s.boost
-    lap(s, UPDATE)
-    keep_in_range(s)
-    if s.on_limit:
-        invoke(s.on_limit, s)
-    watch_steps(s)
-    if s.verdict and s.raw:  # otherwise the caller has a say first
-        confirm(s)
-    decide(s)
+        invoke(run.on_update, run)
+        if run.noise.measure > 0.0:
+            dist.sigma *= 1.0 + 2.0 / (dist.n + 10)
+    lap(run.tally, UPDATE)
+    keep_in_range(dist)
+    if run.on_limit:
+        invoke(run.on_limit, run)
+    if run.on_margin:
+        invoke(run.on_margin, run)
 
 
 @kernel
-def advance(s: State) -> None:
-    """Tell, then ask, so that a Python objective costs one crossing a generation."""
-    invoke(s.on_tell, s)
-    if not s.stop:
-        invoke(s.on_ask, s)
+def tell(run: Run) -> None:
+    """Learn from the values of the waiting rows, and apply the stop tests."""
+    dist, batch, record, tally = run.dist, run.batch, run.record, run.tally
+    lap(tally, OTHER)
+    invoke(run.on_count, run)
+    record.report = NONE
+    if run.on_model:  # it either fills in the other rows' values, or marks more rows as waiting
+        told = batch.end
+        invoke(run.on_model, run)
+        if batch.start == told:
+            run.needed = batch.end - batch.start
+            run.halted = limit_met(tally, run.needed)
+            return
+    if run.on_penalize:
+        invoke(run.on_penalize, run)
+    else:
+        note_run_best(run, batch.values)
+    if run.on_compare:
+        invoke(run.on_compare, run)
+    else:
+        for i in range(batch.lam):
+            batch.keys[i] = batch.values[i]
+    rank(batch)
+    batch.start = batch.end = 0
+    record.recent[tally.nit % RECENT] = batch.low
+    tally.nit += 1
+    lap(tally, RANKING)
+    watch_values(record, dist, batch)
+    watch_progress(record, dist.n, batch, run.rates.pace)
+    lap(tally, OTHER)
+    _update(run)
+    watch_steps(record, dist, batch, tally.nfev)
+    run.needed = cost(batch.lam, run.on_repeat != 0)
+    run.halted = record.report or limit_met(tally, run.needed)
+
+
+@kernel
+def cost(lam: int, noisy: bool) -> int:
+    """The evaluations of a generation. Under noise one is held back for the final mean."""
+    return lam + reevaluations(lam) + 1 if noisy else lam
 
 
 @allocating
-def run(s: State, address: int, like: Any, args: tuple[Any, ...], nanoseconds: int) -> None:
-    """Go through generations until a stop or `pause`, or until the time is up.
+def cycle(run: Run, address: int, like: Any, args: tuple[Any, ...], nanoseconds: int) -> None:
+    """Ask, evaluate and tell until the run halts or pauses, or until the time is up.
 
-    The time can be up in mid-generation; the next call goes on from there.
+    The time can be up in mid-batch; the next call goes on from there.
     """
-    last = clock()
+    batch, last = run.batch, clock()
     deadline, slow = last + nanoseconds, True
-    n = s.X.shape[1]
+    n = batch.X.shape[1]
     x = np.empty(n)
-    while not s.stop and s.nit < s.pause:
-        if not s.asked:
-            invoke(s.on_ask, s)
-        while s.cursor < s.lam:
-            i = s.cursor
-            point = s.X[i]
+    while True:
+        if not batch.end:
+            invoke(run.on_ask, run)
+        while batch.cursor < batch.end:
+            i = batch.cursor
+            point = batch.X[i]
             for j in range(n):  # the objective may edit its argument
                 x[j] = point[j]
             owners = references(x)
-            s.values[i] = evaluate(address, like, x, args)
+            batch.values[i] = evaluate(address, like, x, args)
             if references(x) > owners:  # or keep it
                 x = np.empty(n)
-            s.cursor = i + 1
+            batch.cursor = i + 1
             if (slow or i % 4 == 3) and clock() > deadline:
-                lap(s, OBJECTIVE)
+                lap(run.tally, OBJECTIVE)
                 return
-        lap(s, OBJECTIVE)
-        invoke(s.on_tell, s)
+        lap(run.tally, OBJECTIVE)
+        if run.on_constrain:
+            invoke(run.on_constrain, run)
+        invoke(run.on_tell, run)
         now = clock()
-        if now > deadline:
+        if run.halted or run.tally.nit >= run.pause or now > deadline:
             return
         last, slow = now, now - last > _SLOW

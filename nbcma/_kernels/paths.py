@@ -2,64 +2,61 @@
 
 from math import exp, sqrt
 
-from .jit import Floats, kernel
+from .._native.jit import Floats, kernel
+from .._native.simd import axpby, dot
+from .batch import Batch, distribute
 from .linalg import clear
-from .ranking import distribute
-from .simd import axpby, dot
-from .state import State
+from .run import Run
 
 
 @kernel
-def weighted_steps(s: State) -> None:
+def weighted_steps(batch: Batch) -> None:
     """z_w and y_w from the weights in `w`."""
-    clear(s.z_w)
-    clear(s.y_w)
+    clear(batch.z_w)
+    clear(batch.y_w)
     squares = 0.0
-    for rank in range(s.lam):
-        i = s.order[rank]
-        w = s.w[i]
+    for rank in range(batch.lam):
+        i = batch.order[rank]
+        w = batch.w[i]
         if w != 0.0:
-            axpby(w, s.Z[i], 1.0, s.z_w)
-            axpby(w, s.Y[i], 1.0, s.y_w)
+            axpby(w, batch.Z[i], 1.0, batch.z_w)
+            axpby(w, batch.Y[i], 1.0, batch.y_w)
             squares += w * w
-    s.mu_w = 1.0 / squares if squares > 0.0 else 0.0
+    batch.mu_w = 1.0 / squares if squares > 0.0 else 0.0
 
 
 @kernel
-def recombine(s: State) -> float:
+def recombine(run: Run) -> float:
     """Weigh the ranked points and sum their steps. Returns the sum of the covariance's weights."""
-    distribute(s, s.weights, s.w)
-    weighted_steps(s)
-    return distribute(s, s.weights_cov, s.w_cov)
+    batch = run.batch
+    distribute(batch, run.rates.weights, batch.w)
+    weighted_steps(batch)
+    return distribute(batch, run.rates.weights_cov, batch.w_cov)
 
 
 @kernel
-def move_mean(s: State, rate: float, y: Floats) -> None:
-    """Eq. 57."""
-    mean, D, step = s.mean, s.D, rate * s.sigma
-    for j in range(s.n):
-        mean[j] += step * D[j] * y[j]
-
-
-@kernel
-def cumulate(s: State, path: Floats, rate: float, h: float) -> None:
+def cumulate(run: Run, path: Floats, rate: float, h: float) -> None:
     """Eqs. 58 and 59. With the weights' own mu_w, a tie does not bias the path's length."""
-    axpby(h * s.c_m * sqrt(rate * (2.0 - rate) * s.mu_w), s.z_w, 1.0 - rate, path)
+    batch = run.batch
+    axpby(h * run.rates.c_m * sqrt(rate * (2.0 - rate) * batch.mu_w), batch.z_w, 1.0 - rate, path)
 
 
 @kernel
-def update_paths(s: State) -> float:
+def update_paths(run: Run) -> float:
     """Advance both paths and return h_sigma."""
-    cumulate(s, s.p_sigma, s.c_sigma, 1.0)
-    s.gamma_sigma += s.c_sigma * (2.0 - s.c_sigma) * (1.0 - s.gamma_sigma)  # 1 - (1-c)^(2k)
-    limit = (2.0 + 4.0 / (s.n + 1)) * s.n * s.gamma_sigma
-    h = 0.0 if s.stalls and dot(s.p_sigma, s.p_sigma) >= limit else 1.0
-    cumulate(s, s.p_c, s.c_c, h)
+    dist, rates = run.dist, run.rates
+    c = rates.c_sigma
+    cumulate(run, dist.p_sigma, c, 1.0)
+    dist.gamma_sigma += c * (2.0 - c) * (1.0 - dist.gamma_sigma)  # 1 - (1-c)^(2k)
+    limit = (2.0 + 4.0 / (dist.n + 1)) * dist.n * dist.gamma_sigma
+    h = 0.0 if rates.stalls and dot(dist.p_sigma, dist.p_sigma) >= limit else 1.0
+    cumulate(run, dist.p_c, rates.c_c, h)
     return h
 
 
 @kernel
-def step_size_ratio(s: State, expected: float) -> float:
+def step_size_ratio(run: Run, expected: float) -> float:
     """Eq. 61. `expected` is the length of p_sigma, in units of chi, that leaves sigma as it is."""
-    length = sqrt(dot(s.p_sigma, s.p_sigma)) / s.chi
-    return exp(min(1.0, s.c_sigma / s.d_sigma * (length - expected)))
+    rates, path = run.rates, run.dist.p_sigma
+    length = sqrt(dot(path, path)) / rates.chi
+    return exp(min(1.0, rates.c_sigma / rates.d_sigma * (length - expected)))

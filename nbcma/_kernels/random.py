@@ -4,7 +4,7 @@ from math import erfc, exp, log, pi, sqrt
 
 import numpy as np
 
-from .jit import Floats, Words, kernel
+from .._native.jit import Floats, Words, kernel
 
 LAYERS = 1024
 TAIL = 4.038849846109505  # where the tail must start for the layers to end at the peak

@@ -2,11 +2,11 @@
 
 from math import sqrt
 
-from .jit import Floats, kernel
+from .._native.jit import Floats, kernel
+from .._native.simd import axpby, dot
 from .linalg import GENERAL, UPPER_B, product
 from .random import fill_normal
-from .simd import axpby, dot
-from .state import State
+from .run import Run
 
 
 @kernel
@@ -25,19 +25,22 @@ def orthogonalize(Z: Floats, squares: Floats, rows: int, n: int) -> None:
 
 
 @kernel
-def sample(s: State) -> None:
+def sample(run: Run) -> None:
     """y = z U for every point (Hansen and Auger, eq. 56)."""
-    fill_normal(s.rng, s.Z, s.lam, s.n)
-    if s.orthogonal:
-        orthogonalize(s.Z, s.w, s.lam, s.n)
-    product(s.Y, s.Z, s.U, UPPER_B if s.triangular else GENERAL, s.lam, s.n, s.n, 0.0)
+    dist, batch = run.dist, run.batch
+    n, lam = dist.n, batch.lam
+    fill_normal(run.tally.rng, batch.Z, lam, n)
+    if run.rates.orthogonal:
+        orthogonalize(batch.Z, batch.keys, lam, n)
+    product(batch.Y, batch.Z, dist.U, UPPER_B if dist.triangular else GENERAL, lam, n, n, 0.0)
 
 
 @kernel
-def place(s: State) -> None:
+def place(run: Run) -> None:
     """x = mean + sigma D y, in the first n columns of X."""
-    mean, D, sigma = s.mean, s.D, s.sigma
-    for i in range(s.lam):
-        x, y = s.X[i], s.Y[i]
-        for j in range(s.n):
+    dist, batch = run.dist, run.batch
+    mean, D, sigma = dist.mean, dist.D, dist.sigma
+    for i in range(batch.end):
+        x, y = batch.X[i], batch.Y[i]
+        for j in range(dist.n):
             x[j] = mean[j] + sigma * D[j] * y[j]

@@ -1,94 +1,200 @@
-"""When a run is over, and why. The tests cost O(n) a generation and keep a fixed-size record."""
+"""The stop tests. They only report: `_search/verdict.py` decides what follows from a report.
+
+They cost O(n) a generation and keep a record of fixed size.
+"""
 
 from math import inf, sqrt
 
-from .jit import kernel
-from .simd import axpby
-from .state import State
+from .._native.jit import Floats, kernel
+from .._native.simd import axpby
+from .._native.structure import Structure, Table, Vector, saved, structure
+from .batch import Batch
+from .distribution import Distribution
 
-# The criteria, by code. Checkpoints store the names.
-NAMES = (
-    None, "ftarget", "ftol", "xtol", "precision", "fixed", "maxfev", "maxiter", "maxtime",
-    "nonfinite", "flat", "stagnation", "noeffect", "condition", "diverged", "callback",
+# The reports, by code. Checkpoints store the names. "stagnation" is a long time without progress,
+# and "abandoned" is any other sign that the run leads nowhere.
+REPORTS = (
+    None, "ftol", "xtol", "precision", "fixed", "maxiter", "nonfinite", "flat", "stagnation",
+    "noeffect", "condition", "diverged", "abandoned",
 )  # fmt: skip
 (
-    RUNNING, FTARGET, FTOL, XTOL, PRECISION, FIXED, MAXFEV, MAXITER, MAXTIME,
-    NONFINITE, FLAT, STAGNATION, NOEFFECT, CONDITION, DIVERGED, CALLBACK,
-) = range(len(NAMES))  # fmt: skip
+    NONE, FTOL, XTOL, PRECISION, FIXED, MAXITER, NONFINITE, FLAT, STAGNATION,
+    NOEFFECT, CONDITION, DIVERGED, ABANDONED,
+) = range(len(REPORTS))  # fmt: skip
 
+EPS = 2.0**-52
 TRAIL = 48  # generations sampled for the stagnation test
-_EPS = 2.0**-52
-_BLIND = 20  # generations spent in search of a first finite or different value
+RECENT = 16  # generations whose best values show how finely a run has resolved the objective
+
+# Generations spent in search of a first finite or different value. Steps grow by 1.5 in each,
+# which is 3,000 times in all.
+_BLIND = 20
+# Generations spent on the way back to a better value. Steps halve in each, to 1e-18 in all.
+_LOST = 60
+# A run in a valley of condition number c gains about 100 / c of its value in a window. So this
+# multiple of ftol, relative to the value, does not end it until c is above 1 / ftol.
+_RELATIVE = 100.0
+# Values in single precision can differ by this share through rounding alone.
+SINGLE = 1e-6
+# Rounding explains equal values only if it is this small beside the first generation's spread.
+_FINE = 0.01
+_DIVERGED = 1e30  # growth of the steps
+_FLOOR = 1e-145  # of the steps: just above where `keep_in_range` holds them
+
+
+@structure
+class Record(Structure):
+    report: int
+
+    # Set when the run starts.
+    ftol: float
+    xtol: float
+    x_unit: Vector = saved("stop.x_unit")  # what xtol is relative to
+    discrete: int  # whether there are integers, which never stop moving
+    continuous: Vector  # 1 for each variable that is not one
+    patience: int  # further generations for which equal values prove nothing
+    endurance: float  # the least age without a better point that counts as stagnation
+    max_age: float
+    max_condition: float
+    max_creep: float
+    max_gap: float  # to `earlier`, in units of the run's own progress
+    max_nfev: int = saved("stop.run_maxfev")
+    earlier: float = saved("stop.rival")  # the lowest median at which an earlier run ended
+
+    # The run's best point, in the coordinates of the search.
+    best_f: float = saved("stop.run_f")
+    best: Vector = saved("stop.run_mean")
+    best_age: float = saved("stop.run_age")
+
+    # Values.
+    f_unit: float = saved("stop.f_unit")  # the spread of the first generation that had one
+    spread: float = saved("stop.spread")  # the last range of values that was not zero
+    recent: Floats = saved("stop.recent")
+    lost: int = saved("stop.blank")  # generations in a row with nothing to rank
+    flat: int = saved("stop.flat")  # and with mostly equal values
+    overflowed: int = saved("stop.sinking")  # whether -inf was seen
+    streak: int = saved("stop.streak")  # generations whose best values agree absolutely,
+    streak_low: float = saved("stop.streak_low")
+    streak_high: float = saved("stop.streak_high")
+    close: int = saved("stop.close")  # and relative to their size
+    close_low: float = saved("stop.close_low")
+    close_high: float = saved("stop.close_high")
+
+    # Progress.
+    age: float = saved("stop.age")  # in generations at the pace of CMA-ES
+    trail: Table = saved("stop.trail")
+    trail_size: int = saved("stop.trail_size")
+    trail_next: int = saved("stop.trail_next")
+    behind: int = saved("stop.outdone")  # generations in a row that came hardly nearer `earlier`
+    behind_from: float = saved("stop.outdone_from")  # the median when they began
+
+    # Steps.
+    peak: float = saved("stop.peak")  # of `widest`
+    least_sigma: float = saved("stop.least_sigma")
+    least_widest: float = saved("stop.least_widest")  # `widest` when sigma was least
+    resting: int = saved("stop.resting")  # generations in a row with small steps
+    rest_mean: Vector = saved("stop.rest_mean")  # the mean when they began
 
 
 @kernel
-def _tolerance(s: State) -> float:
-    """ftol, scaled down for an objective that varies little, and not below rounding errors."""
-    return max(s.ftol * min(1.0, s.f_unit), min(8.0 * _EPS * abs(s.low), 0.01 * s.f_unit))
+def tolerances(record: Record, value: float) -> tuple[float, float]:
+    """How closely values near `value` must agree: absolutely, and also relative to their size.
+
+    ftol is scaled down for an objective that varies little. Neither is below rounding errors.
+    """
+    ftol, unit = record.ftol, record.f_unit
+    rounding = min(8.0 * EPS * abs(value), _FINE * unit)
+    absolute = max(ftol * min(1.0, unit), rounding)
+    return absolute, min(absolute, max(_RELATIVE * ftol * abs(value), ftol * absolute, rounding))
 
 
 @kernel
-def watch_values(s: State) -> None:
+def _vanishes(record: Record, dist: Distribution, batch: Batch) -> bool:
+    """Whether the values fall towards zero, where they never agree relative to their size.
+
+    Steps that have shrunk with them set that apart from the way down a valley.
+    """
+    limit, wide = sqrt(record.ftol), 0
+    for j in range(dist.n):
+        wide += record.continuous[j] * dist.stds[j] > limit * record.x_unit[j]
+    return wide == 0 and abs(batch.low) <= (10 + dist.n) * (batch.median - batch.low)
+
+
+@kernel
+def watch_values(record: Record, dist: Distribution, batch: Batch) -> None:
     """The tests on a generation's values."""
-    low, high = s.low, s.high
-    s.blank = s.blank + 1 if low == inf else 0
-    if s.blank:
-        s.flat = s.streak = 0
-        if s.blank >= (_BLIND if s.run_f == inf else 3 * _BLIND):
-            s.verdict = NONFINITE if s.run_f == inf else STAGNATION
+    low, high = batch.low, batch.high
+    absolute, relative = tolerances(record, low)
+    # One large value for all points is a penalty, and says as little as NaN does.
+    penalized = low == high and low - record.best_f > max(absolute, SINGLE * abs(low))
+    record.lost = record.lost + 1 if low == inf or (penalized and not record.discrete) else 0
+    if record.lost:
+        record.flat = record.streak = record.close = 0
+        if record.lost >= (_BLIND if record.best_f == inf else _LOST):
+            record.report = NONFINITE if record.best_f == inf else ABANDONED
         return
     if high > low:
-        s.spread = high - low
-        if s.f_unit == 0.0:  # the median is safe from penalties on the worse half
-            s.f_unit = s.level - low if low < s.level < inf else min(s.spread, abs(low) or 1.0)
+        record.spread = high - low
+        if record.f_unit == 0.0:  # the median is safe from penalties on the worse half
+            unit = batch.median - low if low < batch.median < inf else inf
+            record.f_unit = unit if unit < inf else min(record.spread, abs(low) or 1.0)
 
-    tolerance = _tolerance(s)
-    # Integer variables never stop moving, so there only the best values can settle.
-    top = low if s.integers.size else high
-    s.streak_low, s.streak_high = min(s.streak_low, low), max(s.streak_high, low)
-    if s.streak == 0 or s.streak_high - s.streak_low >= tolerance:
-        s.streak, s.streak_low, s.streak_high = 0, low, low
-    s.streak += 1
-    s.flat = s.flat + 1 if s.values[s.order[(3 * s.lam) // 4]] == low else 0
+    record.streak_low, record.streak_high = (
+        min(record.streak_low, low),
+        max(record.streak_high, low),
+    )
+    if record.streak == 0 or record.streak_high - record.streak_low >= absolute:
+        record.streak, record.streak_low, record.streak_high = 0, low, low
+    record.close_low, record.close_high = min(record.close_low, low), max(record.close_high, low)
+    if record.close == 0 or record.close_high - record.close_low >= relative:
+        record.close, record.close_low, record.close_high = 0, low, low
+    record.streak += 1
+    record.close += 1
+    record.flat = record.flat + 1 if batch.values[batch.order[(3 * batch.lam) // 4]] == low else 0
 
-    window = 10 + 30 * s.n // s.lam + s.patience
-    if s.f_unit == 0.0:
-        if s.flat >= _BLIND:
-            s.verdict = FLAT
-    elif s.flat >= window or (s.streak >= window and top - low < tolerance):
-        # Equal values are convergence if they drew together until rounding, be it in single
-        # precision, hid the differences. After a jump they are a plateau.
-        rounding = min(1e-6 * abs(low), 0.01 * s.f_unit)
-        if s.spread <= max(tolerance, rounding) or s.integers.size:
-            if s.ftol > 0.0:
-                s.verdict = FTOL
-        elif s.flat >= window:
-            s.verdict = FLAT
+    window = 10 + 30 * dist.n // batch.lam + record.patience
+    width = 0.0 if record.discrete else high - low
+    if record.f_unit == 0.0:
+        if record.flat >= _BLIND:
+            record.report = FLAT
+    elif record.flat >= window or (record.streak >= window and width < absolute):
+        # Equal values are convergence if they drew together until rounding hid the differences.
+        # After a jump they are a plateau.
+        rounding = min(SINGLE * abs(low), _FINE * record.f_unit)
+        if record.spread > max(absolute, rounding) and not record.discrete:
+            if record.flat >= window:
+                record.report = FLAT
+        elif record.ftol > 0.0 and (
+            record.flat >= window
+            or (record.close >= window and width < relative)
+            or _vanishes(record, dist, batch)
+        ):
+            record.report = FTOL
 
 
 @kernel
-def watch_rival(s: State) -> None:
-    """Give up a later run that has settled far above an earlier one, instead of polishing it."""
-    if s.outdone == 0:
-        s.outdone_from = s.level
-    change = max(s.outdone_from, s.level) - s.low
-    s.outdone = s.outdone + 1 if s.low - s.rival > s.max_gap * change else 0
-    if (s.outdone - s.patience) * s.pace > 3 + 3 * s.n / s.lam and not s.verdict:
-        s.verdict = STAGNATION
+def watch_progress(record: Record, n: int, batch: Batch, pace: float) -> None:
+    """Stagnation: over a window that grows, neither the best nor the median values fall.
 
-
-@kernel
-def watch_progress(s: State) -> None:
-    """Stagnation: neither the best nor the median values fall over a window that grows."""
-    s.age += s.pace
-    if s.age < s.trail_next:
+    A later run is also given up once it has settled far above an earlier one.
+    """
+    record.age += pace
+    if record.earlier < inf:
+        if record.behind == 0:
+            record.behind_from = batch.median
+        change = max(record.behind_from, batch.median) - batch.low
+        far = batch.low - record.earlier > record.max_gap * change
+        record.behind = record.behind + 1 if far else 0
+        if (record.behind - record.patience) * pace > 3 + 3 * n / batch.lam and not record.report:
+            record.report = ABANDONED
+    if record.age < record.trail_next:
         return
-    window = max(100.0 + 100.0 * s.n * sqrt(s.n) / s.lam + s.patience, 0.2 * s.age)
-    s.trail_next = int(s.age + window / TRAIL + 0.5)
-    trail, third = s.trail, TRAIL // 3
-    trail[0, s.trail_size], trail[1, s.trail_size] = s.low, s.level
-    s.trail_size += 1
-    if s.trail_size < TRAIL:
+    window = max(100.0 + 100.0 * n * sqrt(n) / batch.lam + record.patience, 0.2 * record.age)
+    record.trail_next = int(record.age + window / TRAIL + 0.5)
+    trail, third = record.trail, TRAIL // 3
+    trail[0, record.trail_size], trail[1, record.trail_size] = batch.low, batch.median
+    record.trail_size += 1
+    if record.trail_size < TRAIL:
         return
     wins = 0  # of the newest third over the oldest, pair by pair
     for row in range(2):
@@ -99,122 +205,66 @@ def watch_progress(s: State) -> None:
         wins = max(wins, count)
         for k in range(2 * third):
             trail[row, k] = trail[row, k + third]
-    s.trail_size = 2 * third
-    if 2 * wins <= third * third and s.age - s.run_age > 0.5 * window and not s.verdict:
-        # An objective's own rounding errors can exceed ftol when its minimum is large.
-        settled = s.high - s.low < min(s.ftol * abs(s.low), 1e-6 * s.f_unit)
-        s.verdict = FTOL if settled else STAGNATION
+    record.trail_size = 2 * third
+    idle = record.age - record.best_age > max(0.5 * window, record.endurance)
+    if 2 * wins <= third * third and idle and not record.report:
+        record.report = STAGNATION
 
 
 @kernel
-def keep_in_range(s: State) -> None:
-    """Update `stds` and `widest`, and hold them where floats work."""
-    stds, D, norms, sigma0, sigma = s.stds, s.D, s.norms, s.sigma0, s.sigma
-    widest = 0.0
-    for j in range(s.n):
-        stds[j] = sigma * D[j] * norms[j]
-        widest = max(widest, stds[j] / sigma0[j])
-    factor = min(max(widest, 1e-150), 1e50) / widest if widest > 0.0 else 1.0
-    if factor != 1.0 or not 1e-170 < sigma < 1e100:
-        for j in range(s.n):
-            D[j] *= sigma * factor
-            stds[j] *= factor
-        s.sigma = 1.0
-    s.widest = widest
-
-
-@kernel
-def _at_rest(s: State) -> bool:
+def _at_rest(record: Record, dist: Distribution, lam: int) -> bool:
     """Whether the steps have been small for a while, and have not added up to a journey."""
-    if s.resting == 0:
-        axpby(1.0, s.mean, 0.0, s.rest_mean)
-    s.resting += 1
-    if s.resting <= 10 + 10 * s.n // s.lam:
+    mean = dist.mean
+    if record.resting == 0:
+        axpby(1.0, mean, 0.0, record.rest_mean)
+    record.resting += 1
+    if record.resting <= 10 + 10 * dist.n // lam + record.patience:
         return False
-    for j in range(s.n):
-        allowed = max(s.xtol * s.x_unit[j], 10.0 * _EPS * abs(s.mean[j]), 1e-140 * s.sigma0[j])
-        if abs(s.mean[j] - s.rest_mean[j]) > 3.0 * allowed:
-            s.resting = 0
-    return s.resting > 0
+    for j in range(dist.n):
+        least = max(10.0 * EPS * abs(mean[j]), 1e5 * _FLOOR * dist.sigma0[j])
+        moved = record.continuous[j] * abs(mean[j] - record.rest_mean[j])
+        if moved > 3.0 * max(record.xtol * record.x_unit[j], least):
+            record.resting = 0
+    return record.resting > 0
 
 
 @kernel
-def watch_steps(s: State) -> None:
+def watch_steps(record: Record, dist: Distribution, batch: Batch, nfev: int) -> None:
     """The tests on the distribution."""
-    mean, stds, x_unit, widest = s.mean, s.stds, s.x_unit, s.widest
-    s.peak = max(s.peak, widest)
-    if s.sigma < s.least_sigma:
-        s.least_sigma, s.least_widest = s.sigma, widest
-    moving = small = numb = coarse = 0
-    for j in range(s.n):
-        is_small = stds[j] <= s.xtol * x_unit[j]
+    mean, stds, x_unit, widest = dist.mean, dist.stds, record.x_unit, dist.widest
+    record.peak = max(record.peak, widest)
+    if dist.sigma < record.least_sigma:
+        record.least_sigma, record.least_widest = dist.sigma, widest
+    real = moving = small = stuck = coarse = 0
+    for j in range(dist.n):
+        std = record.continuous[j] * stds[j]
+        is_small = std <= record.xtol * x_unit[j]
         is_still = mean[j] + 0.2 * stds[j] == mean[j]
+        real += record.continuous[j] > 0.0
         small += is_small
         moving += not (is_small or is_still)
-        coarse += stds[j] > 1e-30 * x_unit[j]
-        numb += is_still and stds[j] > 0.01 * s.peak * s.sigma0[j]
-    if (moving and widest > 1e-145) or s.blank or s.integers.size:
-        s.resting = 0
-    elif _at_rest(s) and s.verdict != FTOL:
-        s.verdict = XTOL if small == s.n else PRECISION
+        coarse += std > x_unit[j] / _DIVERGED
+        stuck += is_still and stds[j] > 0.01 * record.peak * dist.sigma0[j]
+    if (moving and widest > _FLOOR) or record.lost or not real:
+        record.resting = 0
+    elif _at_rest(record, dist, batch.lam) and record.report != FTOL:
+        record.report = XTOL if small == dist.n else PRECISION
         if moving and coarse:  # the steps have only reached their floor, below a vast sigma0
-            s.verdict = STAGNATION
+            record.report = ABANDONED
         # Steps also vanish by chance under noise, but then the values do not come together.
-        if s.f_unit == 0.0 or (widest < 1e-6 and 1e-3 * s.f_unit < s.quartile - s.low < inf):
-            s.verdict = STAGNATION
-    if widest > 1e30 or (s.sinking and s.verdict):  # or ran into overflow
-        s.verdict = DIVERGED
-    elif numb:  # rounding stops a variable that has not converged
-        s.verdict = NOEFFECT
-    elif s.verdict:
+        apart = 1e-3 * record.f_unit < batch.quartile - batch.low < inf
+        if record.f_unit == 0.0 or (widest < 1e-6 and apart):
+            record.report = ABANDONED
+    shrunk = record.least_sigma * max(widest, record.least_widest)
+    if widest > _DIVERGED or (record.overflowed and record.report):
+        record.report = DIVERGED
+    elif stuck:  # rounding stops a variable that has not converged
+        record.report = NOEFFECT
+    elif record.report:
         return
-    elif s.condition > s.max_condition:
-        s.verdict = CONDITION
-    elif s.sigma * s.least_widest > s.max_creep * s.least_sigma * max(widest, s.least_widest):
-        s.verdict = STAGNATION  # sigma grows only as fast as C shrinks: the run creeps
-    elif s.age > s.max_age or s.nfev >= s.run_maxfev:
-        s.verdict = MAXITER
-
-
-@kernel
-def confirm(s: State) -> None:
-    """Put a doubtful convergence to the test: widen the steps and go on. It stands only if the
-    run shrinks a second time onto the same value.
-
-    Steps can vanish on a slope in a variant without sound step-size control, and in any variant
-    on a sharp ridge, where they vanish before the values agree.
-    """
-    if not FTOL <= s.verdict <= PRECISION:
-        return
-    widest = s.widest
-    limit = 0.01 if s.doubtful else 0.0 if s.verdict == FTOL else 1e-7
-    gap = s.level - s.low if s.level < inf else 1e-10 * s.f_unit
-    margin = max(100.0 * _tolerance(s), (10 + s.n) * gap)
-    if not 1e-100 < widest < limit or (s.checks and abs(s.low - s.claim) <= margin):
-        return
-    if s.checks >= 3:
-        s.verdict = STAGNATION
-        return
-    factor = min(max(1e3, 1e-4 / widest), 0.3 / widest)
-    s.sigma *= factor
-    axpby(factor, s.stds, 0.0, s.stds)
-    for j in range(s.n if s.U.size else 0):  # a single axis may have vanished
-        s.U[j, j] += 1e-4 * s.norms[j]
-    s.verdict = s.streak = s.flat = s.resting = s.retrial = s.trail_size = 0
-    s.checks += 1
-    s.claim, s.run_age, s.saved_f = s.low, s.age, inf
-
-
-@kernel
-def decide(s: State) -> None:
-    """Set `stop` from the target, the run's verdict and the budgets, in that order."""
-    if s.best_f <= s.ftarget and s.best_f < inf:
-        s.stop = FTARGET
-    elif s.verdict:
-        s.stop = s.verdict
-    elif s.nit >= s.maxiter:
-        s.stop = MAXITER
-    elif s.nfev + s.lam + s.extra > s.maxfev:
-        s.stop = MAXFEV
-    else:
-        s.stop = RUNNING
+    elif dist.condition > record.max_condition:
+        record.report = CONDITION
+    elif dist.sigma * record.least_widest > record.max_creep * shrunk:
+        record.report = ABANDONED  # sigma grows only as fast as C shrinks: the run creeps
+    elif record.age > record.max_age or nfev >= record.max_nfev:
+        record.report = MAXITER

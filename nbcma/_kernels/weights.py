@@ -1,12 +1,29 @@
 """Recombination weights and the learning rates that follow from them.
 
-These run once, as plain Python, when a run starts, and compiled whenever PSA resizes.
+These run once, as plain Python, when a run starts, and compiled when its population changes.
 """
 
 from math import inf, log, sqrt
 
-from .jit import Floats, kernel
-from .state import State
+from .._native.jit import Floats, kernel
+from .._native.structure import Structure, saved, structure
+
+
+@structure
+class Rates(Structure):
+    weights: Floats  # by rank
+    weights_cov: Floats
+    mu_eff: float
+    chi: float
+    c_m: float
+    c_sigma: float
+    d_sigma: float
+    c_c: float
+    c_1: float
+    c_mu: float
+    stalls: int  # whether h_sigma applies
+    orthogonal: int  # whether the z of a generation are made orthogonal
+    pace: float = saved("stop.pace")  # speed of learning beside CMA-ES's, for the stop tests
 
 
 @kernel
@@ -23,18 +40,20 @@ def positive_weights(weights: Floats, lam: int, middle: float) -> float:
     return total * total / squares
 
 
-def active_weights(s: State, out: Floats, c_1: float, c_mu: float, definite: bool) -> float:
+def active_weights(
+    rates: Rates, n: int, lam: int, out: Floats, c_1: float, c_mu: float, definite: bool
+) -> float:
     """The positive weights followed by negative ones. Returns minus the sum of those."""
-    raw = [log((s.lam + 1) / 2 / (i + 1)) for i in range(s.lam // 2, s.lam)]
+    raw = [log((lam + 1) / 2 / (i + 1)) for i in range(lam // 2, lam)]
     total = sum(raw)
     mu_negative = total * total / sum(value * value for value in raw)
     size = min(
         1 + c_1 / c_mu,
-        1 + 2 * mu_negative / (s.mu_eff + 2),
-        (1 - c_1 - c_mu) / (s.n * c_mu) if definite else inf,
+        1 + 2 * mu_negative / (rates.mu_eff + 2),
+        (1 - c_1 - c_mu) / (n * c_mu) if definite else inf,
     )
-    out[: s.lam] = s.weights[: s.lam]
-    out[s.lam // 2 : s.lam] = [-size * value / total for value in raw]
+    out[:lam] = rates.weights[:lam]
+    out[lam // 2 : lam] = [-size * value / total for value in raw]
     return size
 
 
@@ -45,48 +64,61 @@ def refactor_gap(n: int, rate: float) -> int:
 
 
 @kernel
-def chapter_rates(s: State) -> None:
+def chapter_rates(rates: Rates, n: int, lam: int) -> None:
     """Hansen and Auger's Table 2."""
-    n, lam = s.n, s.lam
-    mu_eff = s.mu_eff = positive_weights(s.weights, lam, (lam + 1) / 2)
+    mu_eff = rates.mu_eff = positive_weights(rates.weights, lam, (lam + 1) / 2)
     for i in range(lam):
-        s.weights_cov[i] = s.weights[i]
-    s.chi = sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
-    s.c_m = 1.0
-    s.c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
-    s.d_sigma = 1 + s.c_sigma + 2 * max(0.0, sqrt(max(0.0, mu_eff - 1) / (n + 1)) - 1)
-    s.c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
+        rates.weights_cov[i] = rates.weights[i]
+    rates.chi = sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
+    rates.c_m = 1.0
+    rates.c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
+    rates.d_sigma = 1 + rates.c_sigma + 2 * max(0.0, sqrt(max(0.0, mu_eff - 1) / (n + 1)) - 1)
+    rates.c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
     alpha = min(2.0, lam / 3)
-    s.c_1 = alpha / ((n + 1.3) * (n + 1.3) + mu_eff)
+    rates.c_1 = alpha / ((n + 1.3) * (n + 1.3) + mu_eff)
     rank_mu = max(0.0, mu_eff - 2 + 1 / mu_eff) / ((n + 2) * (n + 2) + alpha * mu_eff / 2)
-    s.c_mu = min(1 - s.c_1, alpha * rank_mu)
-    s.stalls = 1
-    s.gap = refactor_gap(n, s.c_1 + s.c_mu)
+    rates.c_mu = min(1 - rates.c_1, alpha * rank_mu)
+    rates.stalls = 1
 
 
-def active_rates(s: State) -> None:
-    """Today's rates, with negative weights for the worse half."""
-    chapter_rates(s)
-    n, mu_eff = s.n, s.mu_eff
-    s.c_1 = min(1, s.lam / 6) * 2 / ((n + 1.3) ** 2 + mu_eff)
-    s.c_mu = min(1 - s.c_1, 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
-    s.c_sigma = min(0.5, (mu_eff + 2) / (n + mu_eff + 3))
+def active_rates(rates: Rates, n: int, lam: int) -> int:
+    """Today's rates, with negative weights for the worse half. Returns the refactoring gap."""
+    chapter_rates(rates, n, lam)
+    mu_eff = rates.mu_eff
+    rates.c_1 = min(1, lam / 6) * 2 / ((n + 1.3) ** 2 + mu_eff)
+    rates.c_mu = min(1 - rates.c_1, 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
+    rates.c_sigma = min(0.5, (mu_eff + 2) / (n + mu_eff + 3))
     kappa = max(1, 3 * (1 - 2 ** (-n / 9)))
-    s.d_sigma = 1 + s.c_sigma + 2 * max(0, kappa * sqrt(max(0, mu_eff - 1) / (n + 1)) - 1)
-    negative = active_weights(s, s.weights_cov, s.c_1, s.c_mu, definite=True)
+    rates.d_sigma = 1 + rates.c_sigma + 2 * max(0, kappa * sqrt(max(0, mu_eff - 1) / (n + 1)) - 1)
+    negative = active_weights(
+        rates, n, lam, rates.weights_cov, rates.c_1, rates.c_mu, definite=True
+    )
     # A generation's negative terms have trace n c_mu Σ|w⁻|. Even if those of a whole gap share
     # one direction, they must leave M positive definite.
-    decay = max(0, s.c_1 + s.c_mu * (1 - negative))
-    s.gap = max(1, int(min(1 / (n * (s.c_1 + s.c_mu)), 0.95 / (n * s.c_mu * negative + decay))))
+    decay = max(0, rates.c_1 + rates.c_mu * (1 - negative))
+    return max(
+        1, int(min(1 / (n * (rates.c_1 + rates.c_mu)), 0.95 / (n * rates.c_mu * negative + decay)))
+    )
 
 
-def orthogonal_sampling(s: State) -> None:
+def orthogonal_sampling(rates: Rates, n: int, lam: int) -> None:
     """Turn it on. Orthogonal steps make ‖p_sigma‖² vary less, which raises the mean of its root:
     chi follows, to first order, so that sigma does not drift under random selection."""
-    n, lam, c = s.n, s.lam, s.c_sigma
+    c = rates.c_sigma
     blocks, rest = divmod(lam, n)
     same_block = (blocks * n * (n - 1) + rest * (rest - 1)) / (lam * (lam - 1))
-    pairs = 1 - s.mu_eff**2 * sum(w**4 for w in s.weights[: lam // 2].tolist())
+    pairs = 1 - rates.mu_eff**2 * sum(w**4 for w in rates.weights[: lam // 2].tolist())
     same_generation = c * (2 - c) / (2 - 2 * c + c * c)
-    s.chi *= 1 + same_block * pairs * same_generation / (4 * n)
-    s.orthogonal = 1
+    rates.chi *= 1 + same_block * pairs * same_generation / (4 * n)
+    rates.orthogonal = 1
+
+
+def slow_pace(rates: Rates, eta_mean: float, eta_cov: float) -> float:
+    """The pace of a method without step-size control, whose scale shrinks only as C does."""
+    return min(1.0, eta_mean, 0.2 * eta_cov / (rates.c_1 + rates.c_mu))
+
+
+def plain_rates(rates: Rates, n: int) -> tuple[float, float]:
+    """Rates for the mean and the covariance of a plain natural gradient step. They lie a little
+    below those at which runs on a rotated ellipsoid begin to fail."""
+    return 0.5, min(0.3, 2.5 * rates.mu_eff / ((n + 2) ** 2 + rates.mu_eff))

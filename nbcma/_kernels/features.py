@@ -1,0 +1,69 @@
+"""The steps that bounds, integers, constraints and noise add to a generation.
+
+The loop calls them by address, so a run compiles only those it needs.
+"""
+
+from math import inf
+
+from .._native.jit import kernel
+from .bounds import cap_steps, decode
+from .integers import keep_margin
+from .loop import clean_values, note_run_best
+from .noise import observe, rank_twice, repeat_points
+from .penalty import add_penalties, note_feasible
+from .run import Run
+from .sampling import place
+
+
+@kernel
+def place_in_box(run: Run) -> None:
+    place(run)
+    decode(run.box, run.batch.X, run.batch.end)
+
+
+@kernel
+def limit(run: Run) -> None:
+    cap_steps(run.box, run.dist)
+
+
+@kernel
+def margin(run: Run) -> None:
+    keep_margin(run.margin, run.box, run.dist, run.batch, run.rates.pace)
+
+
+@kernel
+def count_feasible(run: Run) -> None:
+    """`loop.count` under constraints."""
+    clean_values(run)
+    least = note_feasible(run.penalty, run.batch, run.tally)
+    if least < 0.99 * run.penalty.least:  # coming closer is progress too
+        run.penalty.least, run.record.best_age = least, run.record.age
+
+
+@kernel
+def penalize(run: Run) -> None:
+    note_run_best(run, run.penalty.merits)
+    if run.on_compare:
+        _observe(run)
+    add_penalties(run.penalty, run.batch, run.dist.n)
+
+
+@kernel
+def repeat(run: Run) -> None:
+    repeat_points(run.batch)
+
+
+@kernel
+def _observe(run: Run) -> None:
+    """Put the median in place of the best value: a lucky sample must not reach ftarget."""
+    median = observe(run.noise, run.batch)
+    if median < inf and run.record.best_f < inf:
+        run.tally.best_f = median
+
+
+@kernel
+def compare(run: Run) -> None:
+    """Rank by both evaluations."""
+    if not run.on_penalize:
+        _observe(run)
+    rank_twice(run.noise, run.batch)

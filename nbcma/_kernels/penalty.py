@@ -1,0 +1,198 @@
+"""Constraints g ≤ 0 and g = 0: the best feasible point, and an adaptive augmented Lagrangian
+(after Atamna, Auger and Hansen 2017).
+"""
+
+from math import inf, sqrt
+
+from .._native.jit import Floats, Ints, kernel
+from .._native.structure import Structure, Table, saved, structure
+from .batch import Batch, argsort
+from .tally import Tally
+
+_LARGEST = 1e150
+# So many violations by one and the same amount, and none by another, show that a constraint only
+# says yes or no.
+_YES_OR_NO = 3
+
+
+@structure
+class Standing(Structure):
+    """What is known of the best point. While none is feasible, the least violation is best."""
+
+    ctol: Floats = saved("feasible.ctol")
+    g: Floats = saved("feasible.g")
+    maxcv: float = saved("feasible.maxcv")
+    value: float = saved("feasible.value")  # while it is infeasible
+    any_finite: int = saved("feasible.any_finite")
+    amount: Floats = saved("feasible.amount")  # of each constraint's violations; inf if several
+    count: Ints = saved("feasible.count")
+
+
+@structure
+class Penalty(Structure):
+    equal: Ints
+    G: Table  # g at each row of X
+    merits: Floats  # by row: the value if the point is feasible, else inf
+    standing: Standing
+    newest_wins: int  # under noise a lower value proves nothing
+    least: float = saved("feasible.run_maxcv")  # the run's least violation
+
+    # A multiplier and a penalty factor for each constraint. Both are zero until it is violated.
+    gamma: Floats = saved("lagrangian.gamma")
+    omega: Floats = saved("lagrangian.omega")
+    last_g: Floats = saved("lagrangian.last_g")
+    last_f: float = saved("lagrangian.last_f")
+    reach: Floats = saved("lagrangian.reach")  # the widest spread of g seen near its boundary
+    centre: Floats  # of g over the batch
+    spread: Floats
+    lowest: Floats
+    column: Floats
+
+
+@kernel
+def note_feasible(penalty: Penalty, batch: Batch, tally: Tally) -> float:
+    """Fill in `merits`, and keep a point that beats the record. Returns the least violation."""
+    standing, equal, least, best, closest = penalty.standing, penalty.equal, inf, 0, 0
+    amount, ctol, merits = standing.amount, standing.ctol, penalty.merits
+    for i in range(batch.start, batch.end):
+        g, maxcv, feasible = penalty.G[i], 0.0, True
+        for k in range(g.size):
+            violation = abs(g[k]) if equal[k] else g[k]
+            maxcv = max(maxcv, violation)
+            if violation > ctol[k]:
+                feasible = False
+                if violation < inf:
+                    amount[k] = violation if amount[k] in (0.0, violation) else inf
+                    standing.count[k] += 1
+        standing.any_finite |= batch.values[i] < inf
+        merits[i], penalty.column[i] = batch.values[i] if feasible else inf, maxcv
+        if i == batch.start or merits[i] < merits[best]:
+            best = i
+        if i == batch.start or maxcv < least:
+            least, closest = maxcv, i
+    if merits[best] < tally.best_f or (penalty.newest_wins and merits[best] < inf):
+        tally.best_f = merits[best]
+    elif tally.best_f == inf and least < standing.maxcv:
+        best = closest
+    else:
+        return least
+    standing.maxcv, standing.value = penalty.column[best], batch.values[best]
+    for j in range(tally.best_x.size):
+        tally.best_x[j] = batch.X[best, j]
+    for k in range(standing.g.size):
+        standing.g[k] = penalty.G[best, k]
+    return least
+
+
+@kernel
+def _is_wall(penalty: Penalty, k: int) -> bool:
+    """Whether a constraint gives no hint of where its boundary is."""
+    standing = penalty.standing
+    return bool(standing.count[k] >= _YES_OR_NO and standing.amount[k] < inf)
+
+
+@kernel
+def _term(penalty: Penalty, k: int, g: float) -> float:
+    gamma, omega = penalty.gamma[k], penalty.omega[k]
+    if omega == 0.0:
+        return 0.0
+    if not penalty.equal[k] and g * omega < -gamma:
+        g = -gamma / omega
+    return float(g * (gamma + 0.5 * omega * g))
+
+
+@kernel
+def _summarize(penalty: Penalty, batch: Batch) -> float:
+    """The mean, deviation and minimum of each g over the usable points. Returns their number."""
+    centre, spread, lowest, count = penalty.centre, penalty.spread, penalty.lowest, 0.0
+    for k in range(centre.size):
+        centre[k], spread[k], lowest[k] = 0.0, 0.0, inf
+    for i in range(batch.lam):
+        if batch.values[i] < inf:
+            count += 1.0
+            for k in range(centre.size):  # Welford's method
+                g = max(penalty.G[i, k], -_LARGEST)
+                step = g - centre[k]
+                centre[k] += step / count
+                spread[k] += step * (g - centre[k])
+                lowest[k] = min(lowest[k], abs(g) if penalty.equal[k] else g)
+    for k in range(centre.size):
+        spread[k] = sqrt(spread[k] / max(count, 1.0))
+    return count
+
+
+@kernel
+def _spread_of_values(batch: Batch, count: int) -> float:
+    """About two deviations of f, from the better half, which a penalty value does not reach."""
+    values, order = batch.values, batch.order
+    argsort(values, order, batch.lam)
+    for rank in range(max(1, count // 3), count):
+        if values[order[rank]] > values[order[0]]:
+            return float(values[order[rank]] - values[order[0]])
+    return abs(values[order[0]]) or 1.0
+
+
+@kernel
+def _engage(penalty: Penalty, batch: Batch, k: int, n: int, count: int) -> None:
+    """Start the coefficients of a constraint that more than a tenth of the batch violates."""
+    violations = 0
+    for i in range(batch.lam):
+        violations += batch.values[i] < inf and penalty.G[i, k] > 0.0
+    spread = 1.35 * penalty.spread[k] or abs(penalty.centre[k])  # as an interquartile range
+    if spread > 0.0 and (penalty.equal[k] or 10 * violations > count):
+        slope = _spread_of_values(batch, count) / (n * spread)
+        penalty.gamma[k] = 0.0 if penalty.equal[k] else slope
+        penalty.omega[k] = min(slope / max(spread, abs(penalty.centre[k])), _LARGEST)
+
+
+@kernel
+def _adapt(penalty: Penalty, f: float, n: int) -> None:
+    """Update the coefficients. The batch's means stand for the values at its centre."""
+    gamma, omega, last_g = penalty.gamma, penalty.omega, penalty.last_g
+    change = f - penalty.last_f
+    for k in range(gamma.size):
+        change += _term(penalty, k, penalty.centre[k]) - _term(penalty, k, last_g[k])
+    for k in range(gamma.size):
+        g, w, spread = penalty.centre[k], omega[k], penalty.spread[k]
+        if penalty.lowest[k] <= spread or penalty.reach[k] == 0.0:
+            penalty.reach[k] = max(penalty.reach[k], spread, penalty.lowest[k])
+        if penalty.last_f < inf and (penalty.equal[k] or g * w > -gamma[k]):
+            weak = w * g * g < 3.0 * abs(change) / n or 5.0 * abs(g - last_g[k]) < abs(last_g[k])
+            # The published rule is too slow once a whole batch has settled off the boundary.
+            doublings = 0.25 if abs(g) > spread else 0.05 if weak else -0.2
+            omega[k] = min(w * 2.0 ** (doublings / n), _LARGEST)
+        if penalty.lowest[k] > penalty.reach[k] and abs(g) > abs(last_g[k]):
+            omega[k] = min(2.0 * w, _LARGEST)
+        least = -_LARGEST if penalty.equal[k] else 0.0
+        gamma[k] = min(max(gamma[k] + 0.1 * w * g, least), _LARGEST)
+        last_g[k] = g
+    penalty.last_f = f
+
+
+@kernel
+def add_penalties(penalty: Penalty, batch: Batch, n: int) -> None:
+    """Add the Lagrangian's terms to the values, and adapt it."""
+    values, G, m = batch.values, penalty.G, penalty.equal.size
+    for k in range(m):
+        wall = _is_wall(penalty, k)
+        if wall:
+            penalty.gamma[k] = penalty.omega[k] = 0.0
+        limit = penalty.standing.ctol[k] if wall else _LARGEST
+        for i in range(batch.lam):
+            if (abs(G[i, k]) if penalty.equal[k] else G[i, k]) > limit:
+                values[i] = inf
+    count = int(_summarize(penalty, batch))
+    for k in range(m if count else 0):
+        if penalty.omega[k] == 0.0 and not _is_wall(penalty, k):
+            _engage(penalty, batch, k, n, count)
+    f = 0.0
+    for i in range(batch.lam):
+        f += values[i] / count if values[i] < inf else 0.0
+        total = 0.0
+        for k in range(m):
+            total += _term(penalty, k, G[i, k])
+        values[i] = values[i] + total if abs(values[i] + total) < inf else inf
+        if batch.lam + i < batch.end:  # the same point, evaluated again
+            values[batch.lam + i] = values[batch.lam + i] + total if values[i] < inf else inf
+    if count:
+        _adapt(penalty, f, n)

@@ -1,0 +1,48 @@
+"""The state of one run, put together from its parts."""
+
+from .._native.structure import Structure, structure
+from .batch import Batch
+from .bounds import Box
+from .distribution import Distribution
+from .integers import Margin
+from .noise import Noise
+from .penalty import Penalty
+from .stopping import Record
+from .tally import Tally
+from .weights import Rates
+
+
+@structure
+class Run(Structure):
+    """The variant's own state follows this one in memory: see `tail_of`."""
+
+    dist: Distribution
+    batch: Batch
+    rates: Rates
+    record: Record
+    tally: Tally
+    box: Box
+    margin: Margin
+    penalty: Penalty
+    noise: Noise
+
+    needed: int  # evaluations that the budget must allow for the next batch
+    halted: int  # whether a stop test has reported or a limit is met
+    pause: int  # the compiled loop returns at this nit
+
+    # Addresses of the kernels that this run composes, in the order of a generation; 0 for none.
+    on_ask: int
+    on_sample: int
+    on_repeat: int
+    on_place: int
+    on_choose: int
+    on_constrain: int
+    on_tell: int
+    on_count: int
+    on_model: int
+    on_penalize: int
+    on_compare: int
+    on_update: int
+    on_refactor: int
+    on_limit: int
+    on_margin: int

@@ -1,0 +1,1 @@
+"""What leaves a search: results, history, plots, progress and checkpoints."""

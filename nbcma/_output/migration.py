@@ -1,0 +1,55 @@
+"""Bringing checkpoints and pickles of earlier releases up to date."""
+
+from math import inf
+
+import numpy as np
+
+from .._native.jit import Floats
+from .._problem.space import LARGEST, Space, capped
+from .archive import FORMAT, MARK, Snapshot, take, version
+
+_RENAMED = {
+    "nrestarts": "course.nrestarts", "first_popsize": "course.popsize",
+    "stop.verdict": "stop.report", "stop.checks": "verdict.retests", "stop.claim": "verdict.claim",
+    "restarts.best_stop": "verdict.stop", "restarts.best_f": "verdict.value",
+    "ends.best_run_x": "verdict.mean",
+}  # fmt: skip
+ADDED = "format1"  # present after an upgrade: what the file does not have keeps its first value
+
+
+def default_sigma0(space: Space) -> Floats:
+    """The steps that release 0.1 took, and saved, for `sigma0=None`."""
+    steps, width = 0.3 * np.clip(abs(space.x0), 1.0, LARGEST), space.width
+    steps = np.where((width > 0) & (width < 1e100), (width - space.integer) / 4, steps)
+    return capped(steps, space.low, space.high, space.integer)
+
+
+def _from_format_1(saved: Snapshot) -> None:
+    for old, new in _RENAMED.items():
+        if old in saved:
+            saved[new] = saved.pop(old)
+    sigma0, bounds = take(saved, "setup.sigma0", "f", None), take(saved, "setup.bounds", "f", None)
+    free = np.flatnonzero(bounds[0] < bounds[1]) if bounds.shape == (2, sigma0.size) else []
+    added = {
+        ADDED: True, "course.steps": sigma0, "course.wide": sigma0, "first_steps": sigma0[free],
+        "restarts.popsize": take(saved, "course.popsize", "i"),
+        "restarts.level": take(saved, "stop.rival", "f"),
+        "setup.restarts": "", "setup.noise": False, "setup.constraints": "",
+        "limit.max_restarts": 9, "verdict.slack": 100 * take(saved, "limit.ftol", "f"),
+    }  # fmt: skip
+    if "feasible.run_f" in saved:  # the run's best value was the penalized one
+        saved["stop.run_f"] = np.array(inf)
+        saved["feasible.any_finite"] = saved["feasible.any_finite"].astype(int)
+        # Its coefficients had no entries before the first generation.
+        for name in [name for name in saved if name.startswith("lagrangian.")]:
+            if not saved[name].size:
+                del saved[name]
+    for name, value in added.items():
+        saved.setdefault(name, np.array(value))
+
+
+def upgrade(saved: Snapshot) -> None:
+    """Change the quantities of any released format into those of the current one."""
+    if version(saved) == 1:
+        _from_format_1(saved)
+    saved[MARK] = np.array(FORMAT)

@@ -1,0 +1,56 @@
+"""A search's state in the user's coordinates."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._kernels.covariance import write_covariance
+from .._kernels.run import Run
+from .._native.jit import Floats, compiled
+from .._search import mapping
+from .._search.outcomes import outcome
+from .._search.search import Search
+
+
+def sigma(search: Search) -> float:
+    """The overall step size, which starts at the largest of a run's first steps."""
+    dist = search.run.dist
+    return dist.sigma * float(dist.sigma0.max()) if dist.n else 0.0
+
+
+def scales(run: Run) -> Floats:
+    """What multiplies each column of U."""
+    return run.dist.sigma * run.dist.D[: run.dist.n] * mapping.slopes(run)
+
+
+def covariance(search: Search) -> Floats:
+    dist, space = search.run.dist, search.settings.space
+    cov = np.empty((dist.n, dist.n))
+    compiled(write_covariance)(dist, scales(search.run), np.zeros(dist.U.shape), cov)
+    if dist.n == space.x0.size:
+        return cov
+    full = np.zeros((space.x0.size,) * 2)
+    full[np.ix_(space.free, space.free)] = cov
+    return full
+
+
+def has_covariance(search: Search) -> bool:
+    return bool(search.run.dist.U.size) or "dist.U" in search.method.shapes(1, 2)
+
+
+def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResult:
+    """Only a full result has the parts that cost more than O(n)."""
+    run, (x, fun, maxcv) = search.run, search.answer()
+    tally = run.tally
+    fields: dict[str, Any] = outcome(stop, tally.ftarget, bool(stop) and search.converged())
+    out = OptimizeResult(
+        fields, x=x, fun=fun, nfev=tally.nfev, nit=tally.nit, mean=mapping.mean(run),
+        sigma=sigma(search), stds=mapping.stds(run), popsize=run.batch.lam,
+        nrestarts=search.course.nrestarts,
+    )  # fmt: skip
+    if run.on_penalize:
+        out["maxcv"] = maxcv
+    if full and has_covariance(search):
+        out["cov"] = covariance(search)
+    return out

@@ -1,0 +1,1 @@
+"""What the user states, checked: variables, constraints, the objective and its workers."""

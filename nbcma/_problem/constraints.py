@@ -1,0 +1,185 @@
+"""SciPy's three forms of constraint, as one vector function g(x) ≤ 0 or g(x) = 0."""
+
+import contextlib
+import hashlib
+import inspect
+import reprlib
+from collections.abc import Callable, Iterable
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.sparse import issparse
+
+from .. import _checks
+from .._native.jit import Floats
+
+EQUALITY_TOLERANCE = 1e-6
+# The scales of a constraint for which that tolerance holds as it is. Beyond them it follows the
+# scale, so that it is never above 1e-5 of it, nor below 1e-9.
+_ORDINARY = 0.1, 1e3
+
+
+class _Block(NamedTuple):
+    """low ≤ c(x) ≤ high, with c taking rows of points to rows of values."""
+
+    c: Callable[[Floats], Floats]
+    low: Floats
+    high: Floats
+    matrix: Floats | None = None
+
+
+def _arguments(fun: Any, args: Any) -> tuple[Any, ...]:
+    """SciPy unpacks an array of args. So do we, unless the function can take it as one."""
+    if isinstance(args, np.ndarray) and args.ndim:
+        try:
+            with contextlib.suppress(ValueError):  # many builtins have no signature
+                inspect.signature(fun).bind(None, args)
+        except TypeError:
+            return tuple(args)
+    return tuple(args) if isinstance(args, tuple | list) else (args,)
+
+
+def _pointwise(name: str, fun: Any, args: Any) -> Callable[[Floats], Floats]:
+    if not callable(fun):
+        raise TypeError(f"the fun of {name} must be callable, got {reprlib.repr(fun)}")
+    args = _arguments(fun, args)
+
+    def value(x: Floats) -> Floats:
+        returned = fun(x, *args)
+        if returned is None:
+            raise TypeError(f"{name} must return real numbers, got None")
+        return _checks.floats(f"the value of {name}", returned).reshape(-1)
+
+    def c(X: Floats) -> Floats:
+        rows = [value(x) for x in X.copy()]
+        if len({row.size for row in rows}) > 1:
+            raise ValueError(f"{name} must return the same number of values at every point")
+        return np.array(rows)
+
+    return c
+
+
+def _block(name: str, constraint: Any, n: int) -> _Block:
+    if isinstance(constraint, dict):
+        kind = str(constraint.get("type")).lower()
+        if kind not in ("eq", "ineq"):
+            raise ValueError(
+                f"the type of {name} must be 'eq' or 'ineq', got {constraint.get('type')!r}"
+            )
+        if unknown := set(constraint) - {"type", "fun", "args", "jac"}:
+            raise ValueError(f"{name} has the unknown key {unknown.pop()!r}")
+        c = _pointwise(name, constraint.get("fun"), constraint.get("args", ()))
+        return _Block(c, np.zeros(1), np.array([0.0 if kind == "eq" else inf]))
+    if not isinstance(constraint, LinearConstraint | NonlinearConstraint | Bounds):
+        raise TypeError(
+            f"{name} must be a LinearConstraint, a NonlinearConstraint, Bounds or a dict,"
+            f" got {reprlib.repr(constraint)}"
+        )
+    if np.any(constraint.keep_feasible):
+        raise ValueError(
+            f"{name} has keep_feasible set, but fun is evaluated at infeasible points too"
+        )
+    low, high = (_checks.floats(name, side).reshape(-1) for side in (constraint.lb, constraint.ub))
+    if (
+        len({low.size, high.size} - {1}) > 1
+        or not ((low <= high) & (low < inf) & (high > -inf)).all()
+    ):
+        raise ValueError(f"{name} needs lb <= ub, got {low} and {high}")
+    if isinstance(constraint, Bounds):
+        return _Block(np.array, low, high)
+    if isinstance(constraint, NonlinearConstraint):
+        return _Block(_pointwise(name, constraint.fun, ()), low, high)
+    given: Any = constraint.A
+    A = _checks.floats(name, given.toarray() if issparse(given) else given)
+    if A.shape[1] != n or not np.isfinite(A).all():
+        raise ValueError(
+            f"the matrix of {name} must be finite with {n} columns, got shape {A.shape}"
+        )
+    return _Block(lambda X: np.einsum("ij,kj->ik", X, A), low, high, A)
+
+
+class Constraints:
+    """All of a problem's constraints. They are evaluated once at x0, to learn their number."""
+
+    def __init__(self, given: list[Any], ctol: Any, x0: Floats) -> None:
+        self.given = given
+        blocks = [_block(f"constraints[{i}]", one, x0.size) for i, one in enumerate(given)]
+        self._blocks, self._sizes = blocks, [block.c(x0[None]).shape[1] for block in blocks]
+        pairs = list(zip(blocks, self._sizes, strict=True))
+        for i, (block, size) in enumerate(pairs):
+            if {block.low.size, block.high.size} - {1, size}:
+                raise ValueError(
+                    f"constraints[{i}] returns {size} values, which lb and ub do not match"
+                )
+        low = np.concatenate([np.broadcast_to(block.low, size) for block, size in pairs])
+        high = np.concatenate([np.broadcast_to(block.high, size) for block, size in pairs])
+        upper, lower = np.flatnonzero(high < inf), np.flatnonzero((low > -inf) & (low < high))
+        self._columns = np.concatenate([upper, lower])
+        self._limit = np.concatenate([high[upper], low[lower]])
+        self._sign = np.repeat([1.0, -1.0], [upper.size, lower.size])
+        self.equal = (low == high)[self._columns]
+        self.ctol = None if ctol is None else self._per_value(ctol)
+
+    @classmethod
+    def parse(cls, constraints: Any, ctol: Any, x0: Floats) -> "Constraints | None":
+        if ctol is not None:
+            ctol = _checks.floats("ctol", ctol)
+            if ctol.ndim > 1 or not ((ctol >= 0) & (ctol < inf)).all():
+                raise ValueError(
+                    f"ctol must be one number from 0 up or one per constraint, got {ctol}"
+                )
+        if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
+            constraints = [] if constraints is None else [constraints]
+        return cls(given, ctol, x0) if (given := list(constraints)) else None
+
+    def _per_value(self, ctol: Floats) -> Floats:
+        total = sum(self._sizes)
+        if ctol.size not in (1, len(self._sizes), total):
+            raise ValueError(
+                f"ctol needs one entry, one per constraint ({len(self._sizes)}) or one per value"
+                f" that they return ({total}), got {ctol.size}"
+            )
+        return ctol.repeat(self._sizes if ctol.size == len(self._sizes) else total // ctol.size)
+
+    def tolerances(self, x: Floats, sizes: Floats, low: Floats, high: Floats) -> Floats:
+        """The violation of each g that counts as feasible near x, for variables of these sizes."""
+        if self.ctol is not None:
+            return self.ctol[self._columns]
+        if not self.equal.any():
+            return np.zeros(self.equal.size)
+        steps = 0.1 * sizes * np.sin(np.outer([1.0, 2.0, 3.0], np.arange(1.0, x.size + 1) ** 2))
+        G = self(np.clip(np.vstack([x, x + steps, x - steps]), low, high))
+        with np.errstate(invalid="ignore"):
+            changes = abs(G[1:] - G[0])
+        scale = 10 * np.where(changes < inf, changes, 0.0).max(axis=0)
+        factor = np.where(scale > 0, scale / np.clip(scale, *_ORDINARY), 1.0)
+        return np.asarray(EQUALITY_TOLERANCE * factor * self.equal)
+
+    def digest(self) -> str:
+        """Identifies the limits and matrices; what a function computes cannot be compared."""
+        parts = [[None if a is None else a.tolist() for a in block[1:]] for block in self._blocks]
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+    def linear(self) -> tuple[Floats, Floats, Floats] | None:
+        """A, lb and ub of one `LinearConstraint` that stands for all, if all are linear."""
+        if any(block.matrix is None for block in self._blocks):
+            return None
+        pairs = list(zip(self._blocks, self._sizes, strict=True))
+        return (
+            np.concatenate([np.asarray(block.matrix) for block in self._blocks]),
+            np.concatenate([np.broadcast_to(block.low, size) for block, size in pairs]),
+            np.concatenate([np.broadcast_to(block.high, size) for block, size in pairs]),
+        )
+
+    def __call__(self, X: Floats) -> Floats:
+        """g for each row of X. A NaN counts as infinitely violated."""
+        parts = [block.c(X) for block in self._blocks]
+        if [part.shape[1] for part in parts] != self._sizes:
+            raise ValueError("constraints must return the same number of values at every point")
+        G = self._sign * (np.concatenate(parts, axis=1)[:, self._columns] - self._limit)
+        return np.where(np.isnan(G), inf, G)
+
+    def violations(self, G: Floats) -> Floats:
+        return np.where(self.equal, abs(G), np.maximum(G, 0.0))

@@ -1,0 +1,74 @@
+"""Everything that defines a search, checked."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+from .. import _checks
+from .._variants import Method
+from .constraints import Constraints
+from .space import Space
+
+TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Limits:
+    """When to stop. These may change between the calls that share a checkpoint."""
+
+    maxfev: int
+    maxiter: int
+    ftarget: float
+    xtol: float
+    ftol: float
+    given: bool  # whether the user set a budget, which replaces a run's own limit on generations
+
+    @classmethod
+    def parse(
+        cls, maxfev: Any, maxiter: Any, ftarget: Any, xtol: Any, ftol: Any, timed: bool = False
+    ) -> "Limits":
+        return cls(
+            _checks.budget("maxfev", maxfev, 1),
+            _checks.budget("maxiter", maxiter, 0),
+            -inf if ftarget is None else _checks.real("ftarget", ftarget),
+            _checks.real("xtol", xtol, 0.0, inf, "[)"),
+            _checks.real("ftol", ftol, 0.0, inf, "[)"),
+            timed or maxfev is not None or maxiter is not None,
+        )
+
+
+@dataclass(frozen=True)
+class Restarts:
+    strategy: str | None
+    doublings: int
+
+    @classmethod
+    def parse(cls, restarts: Any, max_restarts: Any) -> "Restarts":
+        strategy = restarts.lower() if isinstance(restarts, str) else restarts
+        if strategy is not None and not (
+            isinstance(strategy, str) and strategy in ("ipop", "bipop")
+        ):
+            raise ValueError(
+                f"restarts must be None, 'ipop' or 'bipop', got {restarts!r};"
+                " max_restarts sets their number"
+            )
+        return cls(strategy, _checks.budget("max_restarts", max_restarts, 0))
+
+    def __bool__(self) -> bool:
+        return bool(self.strategy and self.doublings)
+
+
+@dataclass(frozen=True)
+class Settings:
+    space: Space
+    method: Method[Any]
+    popsize: int
+    limits: Limits
+    restarts: Restarts
+    noise: bool
+    constraints: Constraints | None
+    ends: bool  # whether x0 is evaluated first and the final mean last, each on its own
+
+
+def popsize(given: Any, space: Space) -> int:
+    return space.default_popsize() if given is None else _checks.whole("popsize", given, 2)

@@ -1,0 +1,1 @@
+"""Which points come next, and which one is the answer."""

@@ -1,0 +1,189 @@
+"""The check of a best point: can any one variable improve it?
+
+Each variable goes down and up a ladder of steps, an integer to its two neighbours. Under
+constraints each probe is first moved back onto the feasible set. The same probes tell which steps
+would suit a run that goes on from the point.
+"""
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from .._native.jit import Floats, Ints
+from .._problem.settings import Settings
+from .probing import Log, Probed, Procedure, along_axes, evaluate
+from .projection import Projection
+
+_RUNG = 10.0  # the ratio of successive steps
+_LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
+_REMOTE = 1e13  # and this far while a variable shows no effect
+_HALVINGS = 40  # in search of the edge of a plateau
+# From one rung to the next a smooth minimum rises 100 times. A rise of 1e4 times is a jump, and
+# one of under 30 times a kink.
+_JUMP, _KINK = 1e4, 30.0
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What the check is told of the run that has ended."""
+
+    mean: Floats
+    stds: Floats | None  # None if the best point is not where the run ended
+    steps: Floats  # the search's first steps
+    slack: float  # a difference of values that does not count
+    ctol: Floats
+
+
+@dataclass(frozen=True)
+class Finding:
+    value: float  # of the point that was checked
+    steps: Floats  # for a run from the best point
+    repeatable: bool = True  # whether the point gave its value again
+    kinked: bool = False
+
+
+def _between(near: Floats, far: Floats) -> Floats:
+    """Halfway, or halfway in magnitude between numbers of very different size."""
+    small, large = np.minimum(abs(near), abs(far)), np.maximum(abs(near), abs(far))
+    magnitude = np.sqrt(np.maximum(small, 1e-6 * large)) * np.sqrt(large)
+    apart = np.where(np.sign(near) * np.sign(far) < 0, 0.0, np.sign(near + far) * magnitude)
+    return np.where(large > 10 * small, apart, near / 2 + far / 2)
+
+
+class _Check:
+    """Arrays have an entry for each side: one way along one free variable."""
+
+    def __init__(self, settings: Settings, brief: Brief, log: Log) -> None:
+        self.settings, self.brief = settings, brief
+        self.x, self.f, self.g = log.x, log.f, log.g
+        self.project: Projection | None = None
+        free = settings.space.free
+        self.column, self.sign = np.tile(free, 2), np.repeat([-1.0, 1.0], free.size)
+        self.rungs: list[tuple[Ints, Floats, Floats]] = []  # sides, distances and rises
+
+    def _merits(self, probed: Probed) -> Floats:
+        if not (constraints := self.settings.constraints):
+            return probed.values
+        feasible = (constraints.violations(probed.G) <= self.brief.ctol).all(axis=1)
+        return np.where(feasible, probed.values, inf)
+
+    def _linearize(self, x: Floats) -> Projection:
+        assert self.settings.constraints
+        aim = self.g if self.f < inf else np.zeros(self.g.size)
+        settings, brief = self.settings, self.brief
+        return Projection(settings.constraints, settings.space, x, brief.steps, brief.ctol, aim)
+
+    def settle(self) -> Procedure[bool]:
+        """Try the run's mean, and the best point again. Returns whether that kept its value."""
+        mean = self.brief.mean
+        for _ in range(5 if self.settings.constraints else 0):
+            mean, feasible = self._linearize(mean)(mean)
+            if feasible:
+                break
+        probed = yield from evaluate(np.array([self.x, mean, self.x]), self.settings.popsize)
+        merits = self._merits(probed)
+        repeatable = self.f == inf or abs(merits[::2] - self.f).min() <= 0.1 * self.brief.slack
+        if merits[1] < self.f:
+            self.x, self.f, self.g = mean, float(merits[1]), probed.G[1]
+        if self.settings.constraints and self.f < inf:
+            self.project = self._linearize(self.x)
+        return bool(repeatable)
+
+    def _rises(self, sides: Ints, coordinates: Floats) -> Procedure[Floats]:
+        """The values above the point's. They are inf where the constraints bar the way."""
+        x, columns, popsize = self.x, self.column[sides], self.settings.popsize
+        rises = np.full(sides.size, inf)
+        if not self.project:
+            for k in range(0, sides.size, popsize):
+                part = slice(k, k + popsize)
+                rises[part] = (yield along_axes(x, columns[part], coordinates[part])).values
+            return rises - self.f
+        rows: list[int] = []
+        points: list[Floats] = []
+        for k, probe in enumerate(coordinates):
+            point, feasible = self.project(along_axes(x, columns[k : k + 1], probe)[0])
+            if feasible and (point[columns[k]] - x[columns[k]]) / (probe - x[columns[k]]) > 1e-4:
+                rows.append(k)
+                points.append(point)
+            if len(rows) == popsize or (rows and k == sides.size - 1):
+                rises[rows] = self._merits((yield np.array(points)))
+                rows, points = [], []
+        return rises - self.f
+
+    def climb(self) -> Procedure[bool]:
+        """Go up the ladder on every side. Returns whether the point lies on a kink."""
+        space, brief, column, sign = self.settings.space, self.brief, self.column, self.sign
+        slack, centre, integer = brief.slack, self.x[column], space.integer[column]
+        steps, low, high = brief.steps[column], space.low[column], space.high[column]
+        h = 1e-15 * steps * (centre == 0) if brief.stds is None else _RUNG * brief.stds[column]
+        h = np.maximum(np.minimum(h, 1e-3 * steps), np.maximum(1e-13 * abs(centre), 1e-40 * steps))
+        h = np.where(integer, np.maximum(1.0, np.spacing(abs(centre))), h)
+        remote = np.minimum(_REMOTE * np.minimum(np.maximum(abs(centre), steps), 1e200), 1e300)
+        near, far = centre.copy(), np.full(centre.size, np.nan)  # around the first rise
+        before, lowest, first_rise = np.zeros((3, centre.size))
+        sides = np.flatnonzero(np.where(sign < 0, centre > low, centre < high))
+        while sides.size:
+            probe = np.clip(centre + sign * h, low, high)[sides]
+            rise = yield from self._rises(sides, probe)
+            self.rungs.append((sides, abs(probe - centre[sides]), rise))
+            lowest[sides] = np.minimum(lowest[sides], rise)
+            higher, level = rise > lowest[sides] + slack, np.isnan(far[sides])
+            flat, edge = level & ~higher, level & higher
+            near[sides[flat]], before[sides[flat]] = probe[flat], rise[flat]
+            far[sides[edge]], first_rise[sides[edge]] = probe[edge], rise[edge]
+            further = np.where(
+                flat, h[sides] < remote[sides], _RUNG * h[sides] <= _LOCAL * steps[sides]
+            )
+            further &= (probe > low[sides]) & (probe < high[sides]) & (flat | ~integer[sides])
+            h[sides] *= np.where(
+                flat & (abs(rise) < 1e-4 * slack) & ~integer[sides], _RUNG**2, _RUNG
+            )
+            sides = sides[further & ~integer[sides] & (rise < inf)]
+        if lowest.min(initial=0.0) >= -slack:
+            jumps = (first_rise > _JUMP * slack) & (near != centre) & ~integer
+            yield from self._find_edges(np.flatnonzero(jumps), near, far)
+        kinks = ((first_rise < _KINK * before) | (first_rise == inf)) & ~integer
+        walls = (first_rise == inf) & ~integer
+        return bool(kinks.reshape(2, -1).all(axis=0).any() or walls.any())
+
+    def _find_edges(self, sides: Ints, near: Floats, far: Floats) -> Procedure[None]:
+        """A plateau may end in a dip before it rises, as where a decay is too fast to be seen."""
+        slack = self.brief.slack
+        for _ in range(_HALVINGS):
+            probe = _between(near[sides], far[sides])
+            distinct = (probe != near[sides]) & (probe != far[sides])
+            sides, probe = sides[distinct], probe[distinct]
+            if not sides.size:
+                return
+            rise = yield from self._rises(sides, probe)
+            self.rungs.append((sides, abs(probe - self.x[self.column[sides]]), rise))
+            if rise.min() < -slack:
+                return
+            flat = rise <= slack
+            near[sides[flat]], far[sides[~flat]] = probe[flat], probe[~flat]
+            sides = sides[flat | (rise > _JUMP * slack)]
+
+    def suited_steps(self) -> Floats:
+        """For each variable, the longest probe that cost no more than the best one gained."""
+        first = self.brief.steps
+        if not self.rungs:
+            return first
+        sides, distances, rises = map(np.concatenate, zip(*self.rungs, strict=True))
+        best, columns = rises.argmin(), self.column[sides]
+        cheap = rises <= max(-rises[best], _JUMP * self.brief.slack)
+        steps = np.zeros(first.size)
+        np.maximum.at(steps, columns[cheap], distances[cheap])
+        steps = np.minimum(np.where(steps > 0, steps, 1e-3 * first), first)
+        if rises[best] < -self.brief.slack:
+            j = columns[best]
+            landing = abs(self.x[j] + self.sign[sides[best]] * distances[best])
+            steps[j] = 0.3 * min(distances[best], max(landing, steps[j]))
+        return np.where(self.settings.space.integer, 0.25, steps)
+
+
+def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
+    state = _Check(settings, brief, log)
+    repeatable = yield from state.settle()
+    kinked = (yield from state.climb()) if repeatable and state.f < inf else False
+    return Finding(state.f, state.suited_steps(), repeatable, kinked)

@@ -1,0 +1,123 @@
+"""The first steps, where the user gives no sigma0.
+
+x0 and the box give a guess. Then each variable is moved alone, by that guess and by powers of ten
+of it, until its step has the size of the way down along it.
+"""
+
+from collections.abc import Callable
+from math import inf
+
+import numpy as np
+
+from .._kernels.stopping import EPS
+from .._native.jit import Floats
+from .._problem.settings import Settings
+from .._problem.space import LARGEST, Space, capped
+from .probing import Probed, Procedure, along_axes, evaluate
+
+TUNE = {"share": 0.1, "level": 3.0}
+_SHARE = 0.3  # of |x0|, or of 1 where x0 is 0
+_SENSIBLE = 30  # a box up to this many times as wide as the scale of x0 is the range to search
+_NO_BOUND = 1e4  # one this many times as wide as the step only stands for "any size"
+_DECADES = 24  # by which a step may differ from its guess
+_MOST = 100  # variables: above, the probes would cost as much as a hundred generations
+
+
+def _boxed(space: Space) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
+    """The variables whose box is clearly the range to search."""
+    size = np.minimum(abs(space.x0), LARGEST)
+    return space.width <= np.where(space.integer, _NO_BOUND * np.maximum(size, 1), _SENSIBLE * size)
+
+
+def _within(space: Space, steps: Floats) -> Floats:
+    steps = np.clip(steps, 1 / LARGEST, LARGEST)
+    return capped(steps, space.low, space.high, space.integer) if space.mapped else steps
+
+
+def _local_guess(space: Space, share: float) -> Floats:
+    steps = np.where(space.x0 == 0, _SHARE, share * abs(space.x0))
+    return np.where(space.integer, np.maximum(steps, 1.0), steps)
+
+
+def guess(space: Space) -> Floats:
+    """Steps from x0 and the bounds alone."""
+    width = space.width
+    boxed = _boxed(space) | ((space.x0 == 0) & (width < _NO_BOUND))
+    return _within(space, np.where(boxed & (width > 0), width / 4, _local_guess(space, _SHARE)))
+
+
+def needs_survey(space: Space) -> bool:
+    unclear = ~(_boxed(space) | space.integer)[space.free]
+    return space.sigma0 is None and space.n <= _MOST and bool(unclear.any())
+
+
+def _merit(settings: Settings, at_x0: Probed) -> Callable[[Probed], Floats]:
+    """What the probes compare: the value, or the violations if x0 has any."""
+    constraints = settings.constraints
+    if not constraints:
+        return lambda probed: probed.values
+    first = constraints.violations(at_x0.G[0])
+    violated = (first > 0) & (first < inf)
+    if violated.any():
+        return lambda p: (constraints.violations(p.G)[:, violated] / first[violated]).sum(axis=1)
+    # No single variable can move without breaking an equality, so those do not count.
+    return lambda p: np.where((p.G[:, ~constraints.equal] <= 0).all(axis=1), p.values, inf)
+
+
+def survey(settings: Settings) -> Procedure[tuple[Floats, Floats]]:
+    """Steps for a run near x0, and steps for runs that look further."""
+    space, x0 = settings.space, settings.space.x0
+    real = space.free[~space.integer[space.free]]
+    start = _within(space, _local_guess(space, TUNE["share"]))[real]
+    steps, widest = start.copy(), np.minimum(space.width[real] / 4, LARGEST)
+    direction = np.zeros(real.size)  # 1 while a step grows and -1 while it shrinks
+    gains, effects = np.zeros((2, real.size))
+    active = np.arange(real.size)
+    trial = start.copy()
+    for decade in range(_DECADES):
+        columns, h = real[active], trial[active]
+        ends = np.clip([x0[columns] - h, x0[columns] + h], space.low[columns], space.high[columns])
+        X = along_axes(x0, np.tile(columns, 2), ends.ravel())
+        probed = yield from evaluate(X if decade else np.vstack([X, x0, x0, x0]), settings.popsize)
+        if not decade:
+            merit = _merit(settings, Probed(probed.values[-1:], probed.G[-1:]))
+            least, f0, most = np.sort(merit(probed)[-3:])
+            if f0 == inf:
+                return guess(space), guess(space)
+            # A difference is real if it stands out from rounding and from noise.
+            visible = max(1e3 * EPS * abs(f0), 10 * min(f0 - least, most - f0))
+        change = merit(probed)[: len(X)].reshape(2, -1) - f0
+        gain, effect = -change.min(axis=0), abs(change).max(axis=0)
+        gain[gain <= visible] = 0.0
+        with np.errstate(invalid="ignore"):  # the parabola through the three values, at 10 h
+            further = ~(change.sum(axis=0) > 0.15 * gain) | (ends == x0[columns]).any(axis=0)
+        way, unseen = direction[active], effect <= visible
+        # A longer step stands if it gains three times as much, or if nothing was seen before.
+        taken = (way <= 0) | (effects[active] <= visible) | (gain >= 3 * gains[active])
+        chosen = active[taken]
+        steps[chosen], gains[chosen], effects[chosen] = h[taken], gain[taken], effect[taken]
+        grow = (way >= 0) & taken & (unseen | ((gain > 0) & further)) & (h < widest[active])
+        # Without a gain, a step shrinks until it does no more harm than the others do good.
+        shrink = (way <= 0) & (gain == 0) & ~unseen & (effect > TUNE["level"] * gains.max())
+        blind = (way < 0) & unseen
+        steps[active[blind]] = start[active[blind]] if not gains.any() else 10 * h[blind]
+        direction[active] = np.where(grow, 1, -1)
+        trial[active] = np.where(grow, np.minimum(10 * h, widest[active]), h / 10)
+        active = active[grow | shrink]
+        if not active.size:
+            break
+    lost = np.union1d(active, np.flatnonzero((effects <= visible) & (direction >= 0)))
+    steps[lost] = start[lost]  # no scale was found
+    local = guess(space)
+    local[real] = steps
+    return _with_box(space, _within(space, local))
+
+
+def _with_box(space: Space, local: Floats) -> tuple[Floats, Floats]:
+    """A box that fits the local steps is the range to search. Otherwise both get a run."""
+    quarter, boxed = space.width / 4, _boxed(space)
+    plausible = (quarter > 0) & (boxed | (quarter <= _NO_BOUND * local))
+    wide = np.where(plausible, quarter, np.maximum(local, _within(space, _SHARE * abs(space.x0))))
+    if (plausible & ~boxed & (quarter > _SENSIBLE * local)).any():
+        return local, wide
+    return np.where(plausible, quarter, local), wide

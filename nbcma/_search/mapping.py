@@ -1,0 +1,83 @@
+"""Between the search's coordinates and the user's: the Python side of `_kernels/bounds.py`."""
+
+from math import inf
+
+import numpy as np
+
+from .._kernels.bounds import STRAIGHT_HIGH, STRAIGHT_LOW, decode
+from .._kernels.run import Run
+from .._native.jit import Floats, compiled
+from .._problem.space import LARGEST, Space
+
+
+def box_table(space: Space, steps: Floats) -> Floats:
+    """The rows of `Box.table`. The bent margins follow the steps, so units do not matter."""
+    low, high, width = space.low, space.high, space.width
+    margin = np.minimum(width / 2, steps / 8)
+    outer = np.where(space.integer, inf, margin)  # integers are clipped, not mirrored or bent
+    inner = np.where(space.integer, -inf, margin)
+    widest = np.maximum(width / 3, 1 / LARGEST)
+    bend = 0.25 / np.maximum(margin, 1 / LARGEST)
+    table = np.array(
+        [low, high, low - outer, high + outer, low + inner, high - inner, bend, widest]
+    )
+    return table[:, space.free]
+
+
+def to_user(run: Run, T: Floats) -> Floats:
+    """The user's points for rows of search coordinates."""
+    n = run.dist.n
+    if not run.on_limit:
+        return T[:, :n].copy()
+    X = np.empty((len(T), run.box.template.size))
+    X[:, :n] = T[:, :n]
+    compiled(decode)(run.box, X, len(X))
+    return X
+
+
+def to_search(run: Run, x: Floats, near: Floats | None = None) -> Floats:
+    """Search coordinates for a user's point: the mirror image that is closest to `near`."""
+    if not run.on_limit:
+        return x
+    low, high, left, right, inner_low, inner_high, bend, _ = run.box.table
+    x = x[run.box.free]
+    with np.errstate(all="ignore"):
+        t = np.where(x < inner_low, left + np.sqrt((x - low) / bend), x)
+        t = np.where(x > inner_high, right - np.sqrt((high - x) / bend), t)
+        if near is None:
+            return t
+        images = np.array([t, 2 * left - t, 2 * right - t])
+        period = 2 * (right - left)
+        images += np.where(period < inf, period * np.rint((near - images) / period), 0.0)
+        return np.asarray(images[abs(images - near).argmin(axis=0), np.arange(x.size)])
+
+
+def mean(run: Run) -> Floats:
+    return np.asarray(to_user(run, run.dist.mean[None])[0])
+
+
+def slopes(run: Run) -> Floats | float:
+    """How far each free variable of the user's moves per unit of search, around the mean."""
+    if not run.on_limit:
+        return 1.0
+    box, n = run.box, run.dist.n
+    centre, stds = run.dist.mean[:n], run.dist.stds[:n]
+    below, above = centre - stds, centre + stds
+    straight = (below >= box.table[STRAIGHT_LOW]) & (above <= box.table[STRAIGHT_HIGH])
+    if straight.all():
+        return 1.0
+    below, centre, above = to_user(run, np.array([below, centre, above]))[:, box.free]
+    down, up = centre - below, above - centre
+    with np.errstate(all="ignore"):
+        ratios = np.where(abs(down) > abs(up), down, up) / stds
+    return np.where(straight | (stds == 0), 1.0, ratios)
+
+
+def stds(run: Run) -> Floats:
+    """The deviation of each of the user's variables."""
+    searched = run.dist.stds[: run.dist.n]
+    if not run.on_limit:
+        return searched.copy()
+    out = np.zeros(run.box.template.size)
+    out[run.box.free] = searched * abs(slopes(run))
+    return out

@@ -1,0 +1,115 @@
+"""Moving a point onto the feasible set, by Newton's method on the constraints alone.
+
+Where k constraints meet, one sample in 2^k is feasible, and with an equality next to none is. So a
+run can converge on a solution without ever having seen it.
+"""
+
+from math import inf
+
+import numpy as np
+from scipy.optimize import nnls
+
+from .._kernels.stopping import EPS
+from .._native.jit import Floats
+from .._problem.constraints import Constraints
+from .._problem.space import Space
+from .probing import along_axes
+
+_ITERATIONS = 8
+_DIFFERENCE = 1e-7  # of a variable's size: about the root of the rounding error
+BAND = 1e-6  # of ctol: how closely an equality keeps the value that it aims at
+
+
+def _shortest(A: Floats, b: Floats) -> Floats | None:
+    """The shortest d with A d ≤ b, for rows of length 1 (Lawson and Hanson 1974, chapter 23)."""
+    size = -b.min()
+    near = b < 1e6 * size  # the others cannot bind, and would spoil the accuracy
+    E = np.vstack([-A[near].T, -b[near] / size])
+    goal = np.zeros(len(E))
+    goal[-1] = 1.0
+    try:
+        residual = E @ nnls(E, goal, maxiter=30 * E.shape[1])[0] - goal
+    except (RuntimeError, np.linalg.LinAlgError):
+        return None
+    return -size * residual[:-1] / residual[-1] if abs(residual[-1]) > 1e-13 else None
+
+
+class Projection:
+    """Linearizes the constraints at one point, and projects points near it."""
+
+    def __init__(
+        self,
+        constraints: Constraints,
+        space: Space,
+        x: Floats,
+        sizes: Floats,
+        ctol: Floats,
+        aim: Floats,
+    ) -> None:
+        """`aim` is the violation, within ctol, that each constraint may keep."""
+        self._constraints, self._space, self._ctol = constraints, space, ctol
+        self._real = real = space.free[~space.integer[space.free]]
+        self._sizes = sizes[real]
+        h = np.minimum(_DIFFERENCE * np.maximum(abs(x), sizes), space.width / 2)[real]
+        moved = x[real] + np.where(x[real] + h <= space.high[real], h, -h)
+        g = constraints(x[None])[0]
+        rows = [
+            constraints(along_axes(x, real[k : k + 64], moved[k : k + 64]))
+            for k in range(0, real.size, 64)
+        ]
+        with np.errstate(all="ignore"):
+            J = (np.vstack([np.zeros((0, g.size)), *rows]) - g).T / (moved - x[real])
+            J = np.where(np.isfinite(J), J, 0.0)
+            self._rounding = 2 * EPS * (abs(J) @ abs(x[real]))
+            self._J = J * self._sizes
+            self._norms = np.linalg.norm(self._J, axis=1)
+        band = np.minimum(np.maximum(BAND * ctol, 4 * self._rounding), ctol)
+        centre = np.clip(aim, band - ctol, ctol - band)
+        self._upper = np.where(constraints.equal, centre + band, np.clip(aim, 0, ctol))
+        self._lower = np.where(constraints.equal, centre - band, -inf)
+
+    def _step(self, x: Floats, g: Floats, attempt: int) -> Floats | None:
+        """Aims a little inside, and further with each attempt, so that rounding cannot undo it."""
+        space, real, equal = self._space, self._real, self._constraints.equal
+        usable = (self._norms > 0) & (self._norms < inf) & (g > -inf)
+        excess = np.maximum(g - self._upper, self._lower - g)
+        if (excess[~usable] > 0).any():
+            return None
+        g, norms, equal = g[usable], self._norms[usable], equal[usable]
+        upper, lower = self._upper[usable], self._lower[usable]
+        distance = (excess[usable] / norms).max()
+        inside = (self._rounding[usable] + 1e-9 * distance * norms) * 4.0**attempt
+        inside = np.where(
+            equal, np.minimum(0.25 * (upper - lower), inf) - 1e-9 * distance * norms, inside
+        )
+        rows = self._J[usable] / norms[:, None]
+        A = np.vstack([rows, -rows[equal]])
+        b = np.concatenate([(upper - inside - g) / norms, ((g - lower - inside) / norms)[equal]])
+        down, up = ((limit[real] - x[real]) / self._sizes for limit in (space.low, space.high))
+        held = np.zeros(real.size, bool)
+        while (d := _shortest(A, b)) is not None:  # bounds join as they get in the way
+            if not (out := np.flatnonzero(((d < down) | (d > up)) & ~held)).size:
+                return np.asarray(d * self._sizes)
+            held[out], signs = True, np.where(d > up, 1.0, -1.0)[out]
+            A = np.vstack([A, along_axes(np.zeros(real.size), out, signs)])
+            b = np.concatenate([b, np.where(signs > 0, up[out], -down[out])])
+        return None
+
+    def __call__(self, x: Floats) -> tuple[Floats, bool]:
+        """A point near x that is closer to feasible, and whether it is feasible."""
+        space, real, x = self._space, self._real, x.copy()
+        best, least = x.copy(), inf
+        for attempt in range(_ITERATIONS):
+            g = self._constraints(x[None])[0]
+            excess = np.maximum(g - self._upper, self._lower - np.maximum(g, -1e300))
+            if (excess <= 0).all():
+                return x, True
+            with np.errstate(all="ignore"):
+                distance = (excess / self._norms)[excess > 0].max()
+                step = self._step(x, g, attempt) if distance < inf else None
+            if distance < least:
+                best, least = x.copy(), distance
+            if step is None or not np.isfinite(step).all():
+                break
+            x[real] = np.clip(x[real] + step, space.low[real], space.high[real])
+        return best, False

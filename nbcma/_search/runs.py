@@ -1,0 +1,262 @@
+"""Building a run, and widening one."""
+
+import functools
+import os
+from collections.abc import Hashable
+from dataclasses import dataclass
+from math import inf, prod, sqrt
+from typing import Any
+
+import numpy as np
+
+from .._checks import UNLIMITED
+from .._kernels import covariance, features, loop, sampling
+from .._kernels.noise import reevaluations
+from .._kernels.run import Run
+from .._kernels.stopping import FIXED, NONE, RECENT, TRAIL
+from .._kernels.tally import PHASES
+from .._native.calls import hook
+from .._native.jit import Floats
+from .._native.structure import Shapes, allocate, clone
+from .._problem.settings import Settings
+from .._variants import Method
+from .mapping import box_table, to_search
+
+_PER_VARIABLE = (
+    "dist.mean", "dist.D", "dist.norms", "dist.stds", "dist.p_sigma", "dist.p_c", "dist.sigma0",
+    "batch.z_w", "batch.y_w", "record.x_unit", "record.continuous", "record.best",
+    "record.rest_mean",
+)  # fmt: skip
+_PER_POINT = (
+    "batch.keys", "batch.order", "batch.injected", "batch.w", "batch.w_cov", "rates.weights",
+    "rates.weights_cov",
+)  # fmt: skip
+_PER_CONSTRAINT = (
+    "equal", "gamma", "omega", "last_g", "reach", "centre", "spread", "lowest", "standing.ctol",
+    "standing.g", "standing.amount", "standing.count",
+)  # fmt: skip
+
+_MAX_CONDITION = 1e11  # of the axes: beyond it rounding decides the shortest
+_STAY = 0.73  # the chance that a settled run's sample changes no integer (Hamano et al. 2025)
+
+
+@dataclass(frozen=True)
+class Start:
+    """How a run begins."""
+
+    method: Method[Any]
+    popsize: int
+    x: Floats
+    steps: Floats
+    scale: float = 1.0  # on the steps
+    max_nfev: int = UNLIMITED
+
+
+@functools.cache
+def _memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows commits memory when it is asked for
+        return inf
+
+
+def _bytes(shapes: Shapes, own: Shapes) -> int:
+    # The result's covariance takes two more matrices, and the objective a copy of the batch.
+    extra = shapes["batch.X"], *[shapes.get("dist.U", (0,))] * 2
+    return 8 * sum(map(prod, (*shapes.values(), *own.values(), *extra)))
+
+
+def _too_large(shapes: Shapes, own: Shapes, n: int, lam: int) -> MemoryError:
+    advice = "Use a smaller popsize (or max_popsize)."
+    if "dist.U" in shapes and n > lam:
+        advice = "The variants 'sep-cma' and 'lm-ma' need no n by n matrix."
+    return MemoryError(
+        f"{n} variables and {lam} points need {_bytes(shapes, own) / 1e9:,.1f} GB,"
+        f" more than this machine has. {advice}"
+    )
+
+
+def _feature_shapes(settings: Settings, lam: int, rows: int) -> Shapes:
+    space, shapes = settings.space, Shapes()
+    if space.mapped:
+        shapes |= {
+            "box.table": (8, space.n),
+            "box.free": (space.n,),
+            "box.template": space.x0.shape,
+        }
+    if space.integers:
+        shapes |= dict.fromkeys(("box.integers", "margin.chance", "margin.cell"), (space.integers,))
+    if settings.noise:
+        shapes |= {f"noise.{name}": (2 * lam,) for name in ("both", "shared", "order", "rank")}
+    if settings.constraints:
+        m = settings.constraints.equal.size
+        shapes |= {f"penalty.{name}": (m,) for name in _PER_CONSTRAINT}
+        shapes |= {"penalty.G": (rows, m), "penalty.merits": (rows,), "penalty.column": (rows,)}
+    return shapes
+
+
+def plan(settings: Settings, method: Method[Any], lam: int) -> tuple[Shapes, Shapes]:
+    """The shared arrays of a run and the variant's own. Raises if the run is not possible."""
+    space = settings.space
+    n, size = space.n, space.x0.size
+    if n:
+        method.check(n, lam, size)
+    lam = method.capacity(n or 1, lam)
+    rows = lam + reevaluations(lam) * settings.noise
+    shapes: Shapes = {
+        "tally.rng": (4,), "tally.times": (len(PHASES),), "tally.best_x": (size,),
+        "batch.rng_before": (4,), "batch.X": (rows, size), "batch.values": (rows,),
+        "batch.Z": (rows, n), "record.trail": (2, TRAIL), "record.recent": (RECENT,),
+        **dict.fromkeys(_PER_VARIABLE, (n,)), **dict.fromkeys(_PER_POINT, (lam,)),
+        **_feature_shapes(settings, lam, rows), **method.shapes(n, lam),
+    }  # fmt: skip
+    if "batch.Y" in shapes:
+        shapes["batch.Y"] = shapes["batch.Z"]
+    own = method.own_shapes(n or 1, lam)
+    if _bytes(shapes, own) > _memory():
+        raise _too_large(shapes, own, n, lam)
+    return shapes, own
+
+
+def age_limit(n: int, lam: int) -> float:
+    """Generations after which a run at CMA-ES's pace is given up."""
+    return 100 + 150 * (n + 3) ** 2 / sqrt(lam)
+
+
+def _connect(run: Run, settings: Settings, method: Method[Any]) -> None:
+    """Compile the kernels that the run composes, and note their addresses."""
+    kernels = {
+        "on_ask": loop.ask, "on_sample": sampling.sample, "on_place": sampling.place,
+        "on_tell": loop.tell, "on_count": loop.count,
+    }  # fmt: skip
+    if run.dist.M.size:
+        kernels["on_refactor"] = covariance.refactor
+    if settings.space.mapped:
+        kernels |= {"on_place": features.place_in_box, "on_limit": features.limit}
+    if settings.space.integers:
+        kernels["on_margin"] = features.margin
+    if settings.constraints:
+        kernels |= {"on_count": features.count_feasible, "on_penalize": features.penalize}
+    if settings.noise:
+        kernels |= {"on_repeat": features.repeat, "on_compare": features.compare}
+    for name, kernel in (kernels | method.kernels).items():
+        setattr(run, name, hook(kernel))
+
+
+def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
+    """All of a new run that depends only on sizes and settings."""
+    space, (shapes, own) = settings.space, plan(settings, method, lam)
+    n = space.n
+    try:
+        run = allocate(Run, shapes, method.state, own)
+    except MemoryError:
+        raise _too_large(shapes, own, n, lam) from None
+    dist, batch, record = run.dist, run.batch, run.record
+    dist.n, batch.lam, dist.triangular = n, lam, method.triangular
+    dist.norms[:n] = run.rates.pace = run.rates.c_m = 1.0
+    for matrix in dist.U, dist.M:
+        np.fill_diagonal(matrix[:n], 1.0)
+    batch.low = batch.quartile = batch.median = batch.high = run.tally.best_f = inf
+    record.earlier = record.best_f = record.least_sigma = record.recent[:] = inf
+    record.max_creep = record.max_gap = run.noise.level = inf
+    record.max_condition, run.pause = _MAX_CONDITION, UNLIMITED
+    record.continuous[:n] = ~space.integer[space.free]
+    if space.mapped:
+        run.box.free[:] = space.free
+    if space.integers:
+        run.box.integers[:] = np.flatnonzero(space.integer[space.free])
+        run.margin.alpha, run.margin.chance[:] = 1 - _STAY ** (1 / space.integers), 1.0
+        record.discrete = 1
+        record.patience = int(TUNE["pat"] / (run.margin.alpha * lam))
+    penalty = run.penalty
+    penalty.last_f = penalty.least = penalty.standing.maxcv = penalty.standing.value = inf
+    if settings.constraints:
+        penalty.newest_wins = settings.noise
+        # Penalized values rise while the multipliers grow, so they prove no stagnation.
+        record.endurance = 300 + 100 * n
+    if n:
+        method.start(run, space.free)
+    else:
+        record.report = FIXED
+    _connect(run, settings, method)
+    run.needed = loop.cost(lam, settings.noise)
+    return run
+
+
+TUNE = {"pat": 6}
+
+# Building a small run takes as long as solving a small problem, so recent ones are copied.
+_PATTERNS: dict[Hashable, Run] = {}
+
+
+def _blank(settings: Settings, method: Method[Any], lam: int) -> Run:
+    space, constraints = settings.space, settings.constraints
+    key = (
+        method, lam, space.free.tobytes(), space.integer.tobytes(), space.mapped, settings.noise,
+        constraints and constraints.equal.size,
+    )  # fmt: skip
+    if pattern := _PATTERNS.get(key):
+        return clone(pattern)
+    run = _build(settings, method, lam)
+    if run.batch.Z.size + run.dist.U.size < 10_000:
+        if len(_PATTERNS) >= 32:
+            _PATTERNS.clear()
+        _PATTERNS[key] = clone(run)
+    return run
+
+
+def new_run(settings: Settings, start: Start) -> Run:
+    space, limits = settings.space, settings.limits
+    run = _blank(settings, start.method, start.popsize)
+    dist, record, tally, n = run.dist, run.record, run.tally, space.n
+    steps = start.steps
+    if space.mapped:
+        run.box.table[:], run.box.template[:] = box_table(space, steps), space.x0
+        run.margin.cell[:] = np.rint(start.x[space.free[run.box.integers]])
+        steps = steps[space.free]
+    dist.mean[:n] = record.best[:n] = to_search(run, start.x)
+    dist.D[:n] = dist.sigma0[:n] = record.x_unit[:n] = steps
+    dist.sigma = dist.widest = start.scale
+    dist.stds[:n] = start.scale * steps
+    record.ftol, record.xtol, record.max_nfev = limits.ftol, limits.xtol, start.max_nfev
+    record.max_age = inf if limits.given else age_limit(n, start.popsize)
+    tally.maxfev, tally.maxiter, tally.ftarget = limits.maxfev, limits.maxiter, limits.ftarget
+    if settings.constraints:
+        run.penalty.equal[:] = settings.constraints.equal
+    return run
+
+
+def carry_over(old: Run, new: Run) -> None:
+    """Hand what lasts over a whole search to its next run."""
+    for before, after, numbers, arrays in (
+        (old.tally, new.tally, "nit nfev best_f profiling tick", "best_x rng times"),
+        (
+            old.penalty.standing,
+            new.penalty.standing,
+            "maxcv value any_finite",
+            "ctol g amount count",
+        ),
+    ):
+        for name in numbers.split():
+            setattr(after, name, getattr(before, name))
+        for name in arrays.split():
+            getattr(after, name)[:] = getattr(before, name)
+
+
+def widen(run: Run, method: Method[Any], steps: Floats) -> None:
+    """Make a converged run's steps a thousand times as long, or 1e-4 of `steps` if that is more,
+    but no longer than 0.3 of them. It keeps the shape that it has learnt."""
+    dist, record, n = run.dist, run.record, run.dist.n
+    real = record.continuous[:n] > 0
+    shares = np.maximum(dist.stds[:n] / steps, 1e-300)
+    wanted = max(1e3, 1e-4 / shares[real].max())
+    factors = np.where(real, np.clip(0.3 / shares, 1.0, wanted), 1.0)
+    dist.sigma *= factors.max()
+    dist.D[:n] *= factors / factors.max()
+    dist.stds[:n] *= factors
+    if dist.U.size:  # a single axis may have vanished
+        dist.U[range(n), range(n)] += 1e-4 * dist.norms[:n]
+    record.report, dist.condition, record.best_age = NONE, 0.0, record.age
+    record.streak = record.close = record.flat = record.resting = record.trail_size = 0
+    record.recent[:] = inf
+    method.reopen(run)

@@ -1,0 +1,410 @@
+"""The search behind `Optimizer` and `minimize`: it hands out points and takes their values.
+
+Points come from one of three sources: a single point (x0 or the final mean), a procedure that
+probes, or a generation of the current run. After each batch `_decide` works out which is next.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import inf
+
+import numpy as np
+
+from .._kernels import features, loop
+from .._kernels.tally import LIMITS, limit_met
+from .._native.calls import direct
+from .._native.jit import Floats, Words, compiled
+from .._native.overloads import Target
+from .._problem.settings import Settings
+from .._problem.space import LARGEST
+from . import first_steps, mapping
+from .check import Brief, Finding, check
+from .injection import inject, match_rows
+from .outcomes import CONVERGED
+from .probing import Log, Probing, Procedure
+from .restarts import Schedule
+from .runs import Start, carry_over, new_run, widen
+from .verdict import Action, Ending, Verdict, finest_slack
+
+
+def _nothing() -> Floats:
+    return np.zeros(0)
+
+
+@dataclass
+class Course:
+    """How far the search has come, besides what its parts keep."""
+
+    steps: Floats  # of the first run
+    wide: Floats  # of the runs that look further
+    box_due: bool = False  # whether a run over the whole box is still to come
+    follow_up: bool = False  # whether the current run began at the best point
+    popsize: int = 0  # with which it began
+    nrestarts: int = 0
+
+
+@dataclass
+class Ends:
+    """The two evaluations outside the generations."""
+
+    started: bool = False
+    closed_at: int = -1  # nit when the final mean was evaluated
+    final_x: Floats = field(default_factory=_nothing)
+    final_f: float = inf
+    final_maxcv: float = 0.0
+
+
+class Search:
+    def __init__(self, settings: Settings, words: Words) -> None:
+        space = settings.space
+        self.settings, self.method = settings, settings.method
+        steps = first_steps.guess(space) if space.sigma0 is None else space.sigma0
+        self.course, self.ends = Course(steps, steps), Ends(started=not settings.ends)
+        self.schedule, self.verdict = Schedule(), Verdict()
+        self.log = Log("survey" if space.sigma0 is None and first_steps.needs_survey(space) else "")
+        self.stop: str | None = None
+        self.interrupted: str | None = None  # a criterion of the caller's: maxtime or callback
+        self.observer: Callable[[], None] | None = None  # called after each generation
+        self._probing: Probing | None = None
+        self._single: Floats | None = None
+        self.probed: Floats | None = None  # for the observer: the values, if they are of probes
+        self.begin(Start(self.method, settings.popsize, space.x0, steps), first=True)
+        self.run.tally.rng[:], self.run.tally.best_x[:] = words, space.x0
+        if settings.constraints:
+            self.log.g = np.zeros(settings.constraints.equal.size)
+            self._rescale_constraints()
+
+    # Asking and telling.
+
+    @property
+    def sampling(self) -> bool:
+        """Whether the next points are a generation of the run."""
+        return self._single is None and not self.log.name
+
+    @property
+    def drawn(self) -> bool:
+        """Whether points from the generator wait for their values."""
+        return bool(self.run.batch.end) and self._single is None
+
+    def ask(self) -> Floats:
+        """The points that wait for values, as a view. They are drawn if there are none."""
+        run, batch = self.run, self.run.batch
+        if not batch.end:
+            if self._single is not None:
+                batch.X[0], batch.start, batch.end = self._single, 0, 1
+            else:
+                probes = self._procedure().points() if self.log.name else None
+                self._draw(run)
+                if probes is not None:  # samples fill the batch up, if its size is promised
+                    batch.X[: len(probes)], batch.start = probes, 0
+                    batch.end = batch.lam if self.method.whole_batches else len(probes)
+        return batch.X[batch.start : batch.end]
+
+    def withdraw(self, forget: bool = False) -> None:
+        """Take back a generation that waits. It will be drawn again, unless it is forgotten."""
+        batch = self.run.batch
+        if batch.end and not batch.start:
+            if self._single is None and not forget:
+                self.run.tally.rng[:] = batch.rng_before
+            batch.end = 0
+
+    def tell(self, values: Floats | list[float], points: Floats | None = None) -> None:
+        """Take the values of the waiting points, or of `points` if those were changed."""
+        run, batch, constraints = self.run, self.run.batch, self.settings.constraints
+        rows: slice | list[int] = slice(batch.start, batch.end)
+        if points is not None:
+            rows, foreign = match_rows(run, self.settings.space, points)
+        if constraints:  # the last thing that can fail
+            run.penalty.G[rows] = constraints(batch.X[rows] if points is None else points)
+        if points is not None and isinstance(rows, list):
+            for i in foreign:
+                inject(run, self.method, rows[i], points[i])
+        batch.values[rows] = values
+        if self._single is not None:
+            self._tell_single()
+        elif self.log.name:
+            self._tell_probes()
+        else:
+            self._learn(run)
+            self._after_generations()
+
+    def cycle(self, target: Target, seconds: float, pause: int) -> None:
+        """Ask, evaluate and tell in compiled code while `sampling`, up to generation `pause`."""
+        run, before = self.run, self.run.tally.nfev
+        run.pause = pause
+        compiled(loop.cycle)(run, *target, int(1e9 * seconds))
+        if run.tally.nfev > before:
+            self._after_generations()
+
+    def _after_generations(self) -> None:
+        run = self.run
+        if self.observer and not run.batch.end:
+            self.observer()
+        if run.halted or self.stop or self.interrupted:
+            self.verdict.closed = False
+            self.decide()
+
+    def _count(self) -> None:
+        """Enter values that the distribution does not learn from."""
+        tally, before = self.run.tally, self.run.tally.best_f
+        direct(features.count_feasible if self.run.on_penalize else loop.count)(self.run)
+        if self.settings.noise and before < inf:
+            tally.best_f = before  # a lucky value must not reach ftarget
+
+    def _tell_single(self) -> None:
+        run, ends = self.run, self.ends
+        self._count()
+        run.batch.end = 0
+        value = float(run.penalty.merits[0] if run.on_penalize else run.batch.values[0])
+        if ends.started:
+            ends.closed_at, ends.final_x, ends.final_f = run.tally.nit, run.batch.X[0].copy(), value
+            ends.final_maxcv = float(run.penalty.column[0]) if run.on_penalize else 0.0
+        else:
+            ends.started, run.record.best_f = True, value
+        self._single = None
+        self.decide()
+
+    def _tell_probes(self) -> None:
+        run, batch = self.run, self.run.batch
+        self._count()
+        values = batch.values[: batch.end]
+        self._procedure().answer(
+            values, run.penalty.G if run.on_penalize else np.zeros((batch.end, 0))
+        )
+        batch.end = 0
+        run.tally.nit += 1
+        if self.observer:
+            self.probed = values
+            try:
+                self.observer()
+            finally:
+                self.probed = None
+        self.decide()
+
+    # Deciding.
+
+    def decide(self) -> None:
+        """Work out what comes next, and set `stop` if nothing does."""
+        run, ends = self.run, self.ends
+        if not ends.started:
+            self._single, self.stop = self.settings.space.x0, None
+            return
+        self.stop = stop = self._next()
+        run = self.run
+        tally = run.tally
+        if not stop:
+            return
+        if stop != "ftarget" and stop != "callback" and tally.best_f == inf and tally.nfev:
+            self.stop = "infeasible" if run.penalty.standing.any_finite else "nonfinite"
+        due = self.settings.ends and tally.nit and ends.closed_at != tally.nit
+        if due and stop not in ("ftarget", "callback") and tally.nfev < tally.maxfev:
+            self.withdraw()
+            if not run.batch.end:
+                self._single, self.stop = (
+                    self.noisy_answer() if self.settings.noise else self.mean,
+                    None,
+                )
+
+    def _limit(self, needed: int) -> str | None:
+        return LIMITS[limit_met(self.run.tally, needed)] or self.interrupted
+
+    def _next(self) -> str | None:
+        while True:
+            run, finding = self.run, None
+            if self._limit(0) == "ftarget" and not self._rescale_constraints():
+                return "ftarget"
+            if self.interrupted == "callback":
+                return "callback"
+            if self.log.name:
+                probing = self._procedure()
+                if (points := probing.points()) is not None:
+                    rows = run.batch.lam if self.method.whole_batches else len(points)
+                    return self._limit(rows + self.settings.noise)
+                name, self._probing, self.log = self.log.name, None, Log(g=self.log.g)
+                if name == "survey":
+                    self._begin_surveyed(*probing.finding)
+                    continue
+                finding = probing.finding
+            if not run.record.report:
+                return self._limit(run.needed)
+            if not (
+                self.verdict.closed
+                and (self.settings.noise or self.verdict.covers(run.tally.best_f))
+            ):
+                self._review(finding)
+            elif stop := self._restart():
+                return stop
+
+    def _review(self, finding: Finding | None) -> None:
+        settings, run, verdict, steps = self.settings, self.run, self.verdict, self.course.steps
+        if not finding:
+            self._rescale_constraints()
+        if settings.noise:
+            action = verdict.review_noisy(settings, run, steps, self.method.collapses, self.mean)
+        else:
+            last = not (self.schedule.remain(settings) or self.course.box_due)
+            action = verdict.review(settings, run, steps, self.method.collapses, last, finding)
+        tally = run.tally
+        if action is Action.CHECK:
+            self.log = Log(
+                "check", tally.best_x.copy(), tally.best_f, run.penalty.standing.g.copy()
+            )
+        elif action is Action.RETEST:
+            widen(run, self.method, steps[settings.space.free])
+        elif action is Action.FOLLOW_UP:
+            assert finding
+            steps = np.maximum(finding.steps, 1e-12 * abs(tally.best_x))
+            self.begin(Start(self.method, settings.popsize, tally.best_x, steps), follow_up=True)
+
+    def _restart(self) -> str | None:
+        """Begin the next run. If the search is over instead, return the criterion."""
+        settings, run, course, stop = self.settings, self.run, self.course, self.verdict.stop
+        hopeless = stop in ("fixed", "diverged") or (
+            stop == "nonfinite" and run.tally.best_f == inf
+        )
+        restart = self.schedule.remain(settings)
+        if hopeless or not (restart or course.box_due):
+            # A run's own limit on generations is not the caller's budget.
+            return "stagnation" if stop == "maxiter" and settings.limits.given else stop
+        start = Start(settings.method, settings.popsize, settings.space.x0, course.wide)
+        if restart:
+            start = self.schedule.propose(settings, run, course.wide)
+        if limit := self._limit(loop.cost(start.popsize, settings.noise)):
+            return limit
+        self.schedule.level = min(self.schedule.level, run.batch.median)
+        if restart:
+            self.schedule.accept(start, run.tally.nfev)
+        course.nrestarts, course.box_due = course.nrestarts + restart, False
+        self.begin(start)
+        return None
+
+    # Beginning runs and procedures.
+
+    def begin(self, start: Start, follow_up: bool = False, first: bool = False) -> None:
+        """Make a new run the current one."""
+        settings, space = self.settings, self.settings.space
+        run = new_run(settings, start)
+        record, n = run.record, space.n
+        if not first:
+            carry_over(self.run, run)
+        if follow_up:
+            old = self.run.record
+            record.best_f, record.f_unit = run.tally.best_f, old.f_unit
+            record.x_unit[:n] = np.minimum(old.x_unit[:n], 1e3 * record.x_unit[:n])
+        else:
+            # A sigma0 of 1e12, or a box of ±1e20, says nothing about the accuracy that is wanted.
+            size = np.minimum(abs(space.x0), LARGEST)
+            if not size.all():
+                size[size == 0] = max(1.0, size.max())
+            record.x_unit[:n] = np.minimum(start.steps, 1e3 * size)[space.free]
+            if not (settings.noise or settings.constraints):
+                record.earlier, record.max_gap = self.schedule.level, self.schedule.gap(n)
+        if settings.restarts:
+            self.schedule.limit(run, start.popsize)
+        self.run, self.method = run, start.method
+        self._draw, self._learn = direct(loop.ask), direct(loop.tell)
+        self.course.popsize, self.course.follow_up = start.popsize, follow_up
+        self.verdict.begin_run(run.tally.best_f, follow_up)
+
+    def resume(self, drawn: bool, complete: bool) -> None:
+        """Go on from restored fields. Unless those are `complete`, they are of format 1."""
+        run, constraints = self.run, self.settings.constraints
+        if not constraints and self.log.g.size:  # opened without them, for a look
+            self.log = Log()
+        if not complete:
+            run.margin.cell[:] = self.mean[run.box.free[run.box.integers]]
+            if constraints:
+                run.penalty.standing.g[:] = constraints(run.tally.best_x[None])[0]
+        if constraints and (constraints.ctol is not None or not complete):
+            self._rescale_constraints()
+        self.ends.started |= not self.settings.ends
+        if drawn and run.dist.n:
+            self.ask()
+
+    def _begin_surveyed(self, steps: Floats, wide: Floats) -> None:
+        settings, course, known = self.settings, self.course, self.run.record.best_f
+        course.steps, course.wide = steps, wide
+        course.box_due = not settings.restarts and bool(
+            (wide == settings.space.width / 4)[wide > steps].any()
+        )
+        self.begin(Start(self.method, settings.popsize, settings.space.x0, steps))
+        self.run.record.best_f = known
+        self._rescale_constraints()
+
+    def _procedure(self) -> Probing:
+        if not self._probing:
+            self._probing = Probing(self.log, self._make_procedure)
+        return self._probing
+
+    def _make_procedure(self) -> Procedure[object]:
+        run, log = self.run, self.log
+        if log.name == "survey":
+            return first_steps.survey(self.settings)
+        end = Ending.of(run, noisy=False)
+        elsewhere = end.level > log.f + end.margin
+        slack = end.slack if end.stop in CONVERGED and not elsewhere else finest_slack(run, log.f)
+        stds = None if elsewhere else mapping.stds(run)
+        brief = Brief(self.mean, stds, self.course.steps, slack, run.penalty.standing.ctol.copy())
+        return check(self.settings, brief, log)
+
+    def _rescale_constraints(self) -> bool:
+        """Take the tolerances anew at the best point. Returns whether it has lost its feasibility."""
+        constraints, space = self.settings.constraints, self.settings.space
+        if not constraints:
+            return False
+        tally, standing, steps = self.run.tally, self.run.penalty.standing, self.course.steps
+        x = tally.best_x
+        sizes = np.minimum(
+            10 * steps, np.maximum(abs(x), 0.01 * np.where(space.x0, abs(space.x0), steps))
+        )
+        sizes = np.where(space.integer, 0.0, np.maximum(sizes, 1e-5 * abs(x)))
+        standing.ctol[:] = constraints.tolerances(x, sizes, space.low, space.high)
+        if tally.best_f == inf or (constraints.violations(standing.g) <= 2 * standing.ctol).all():
+            if tally.best_f < inf and constraints.ctol is None:  # no change for a small excess
+                np.maximum(standing.ctol, constraints.violations(standing.g), out=standing.ctol)
+            return False
+        standing.value, tally.best_f, self.run.record.best_f = tally.best_f, inf, inf
+        self.verdict.stop = ""
+        return True
+
+    # The answer.
+
+    @property
+    def mean(self) -> Floats:
+        return mapping.mean(self.run)
+
+    def noisy_answer(self) -> Floats:
+        return (
+            self.mean
+            if not self.verdict.closed and self.verdict.prefers(self.run)
+            else self.verdict.mean.copy()
+        )
+
+    def answer(self) -> tuple[Floats, float, float]:
+        """The point to return, its value and its largest violation."""
+        settings, ends, tally, standing = (
+            self.settings,
+            self.ends,
+            self.run.tally,
+            self.run.penalty.standing,
+        )
+        if settings.noise and ends.closed_at == tally.nit and ends.final_f < inf:
+            return ends.final_x.copy(), ends.final_f, ends.final_maxcv
+        if settings.constraints:
+            return (
+                tally.best_x.copy(),
+                tally.best_f if tally.best_f < inf else standing.value,
+                standing.maxcv,
+            )
+        return (
+            self.noisy_answer() if settings.noise and tally.nit else tally.best_x.copy(),
+            tally.best_f,
+            0.0,
+        )
+
+    def converged(self) -> bool:
+        """Whether the answer is a confirmed minimum."""
+        verdict = self.verdict
+        if self.settings.noise:
+            return verdict.stop in CONVERGED and (verdict.closed or not verdict.prefers(self.run))
+        return verdict.converged(self.run.tally.best_f)

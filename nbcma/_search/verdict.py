@@ -1,0 +1,211 @@
+"""The one place that decides what follows when a run reports its end.
+
+A report is only a claim. It becomes the verdict on the best point once the run is known to have
+ended there, has returned there where that is in doubt, and no probe around the point is better.
+"""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from math import inf
+
+import numpy as np
+
+from .._kernels.run import Run
+from .._kernels.stopping import EPS, REPORTS, SINGLE, tolerances
+from .._native.jit import Floats
+from .._problem.settings import Settings
+from .check import Finding
+from .outcomes import CONVERGED
+from .projection import BAND
+
+_HOPELESS = frozenset({"fixed", "nonfinite", "diverged", "noeffect"})  # no further run can help
+_COARSE = 1e-3  # of the first values' spread: a step of the values above it is no rounding
+_LOOSE = 0.01  # of the first steps: above it a run has stopped by a loose tolerance, not collapsed
+_RETESTS = 3  # of one run
+_SETBACKS = 4  # runs that may go on from a best point although the one before did not converge
+_FOLLOW_UPS = 20  # and such runs in all, besides two for each integer variable
+
+
+class Action(Enum):
+    CHECK = auto()  # probe around the best point, and ask again
+    RETEST = auto()  # widen the steps: the run must return to the same value
+    FOLLOW_UP = auto()  # begin a run at the best point
+    CLOSE = auto()  # the verdict stands: restart, or end the search
+
+
+def finest_slack(run: Run, value: float) -> float:
+    """The least difference from a value that counts, where no run has converged on it."""
+    value = abs(value) if value < inf else 0.0
+    return 100 * max(tolerances(run.record, value)[1], 8 * EPS * value)
+
+
+@dataclass(frozen=True)
+class Ending:
+    """What a run's record says about its end."""
+
+    stop: str  # the criterion, if this end holds
+    level: float  # the value at which it ended
+    slack: float  # the difference of values that it could not resolve
+    margin: float  # by which the best value may differ from `level`
+    sure: bool  # whether the values agreed before the steps gave out
+
+    @classmethod
+    def of(cls, run: Run, noisy: bool) -> "Ending":
+        record, level = run.record, run.batch.low
+        report = REPORTS[record.report] or "stagnation"
+        if level == inf:
+            return cls("stagnation" if report == "abandoned" else report, inf, 0.0, 0.0, False)
+        absolute = tolerances(record, level)[0]
+        recent = [value for value in record.recent.tolist() if value < inf] or [level]
+        wobble = max(recent) - min(recent)
+        rounded = record.flat > 0 and record.spread <= _COARSE * record.f_unit
+        slack = max(
+            finest_slack(run, level),
+            10 * wobble,
+            3 * record.spread * (rounded and not record.discrete),
+        )
+        # The objective's own rounding can end a run in other ways than a convergence test.
+        settled = {
+            "flat": rounded,
+            "stagnation": wobble <= max(absolute, SINGLE * min(abs(level), record.f_unit)),
+            "condition": wobble <= absolute,
+        }
+        stop = "stagnation" if report == "abandoned" else report
+        if settled.get(report) and record.f_unit and not noisy:
+            stop = "precision"
+        margin = slack
+        if run.on_penalize:  # a point that uses up its tolerances is lower by this much
+            bought = float(abs(run.penalty.gamma) @ run.penalty.standing.ctol)
+            slack += 100 * BAND * bought
+            margin = (
+                slack + 3 * bought + 100 * SINGLE**1.5 * max(abs(level), min(1.0, record.f_unit))
+            )
+        return cls(stop, level, slack, margin, report == "ftol")
+
+
+@dataclass
+class Verdict:
+    """What is established about the best point, and how far the current run's review has come."""
+
+    stop: str = ""  # how the run that found the point ended
+    value: float = inf  # the best value at that time
+    slack: float = 0.0
+    mean: Floats = field(default_factory=lambda: np.zeros(0))  # under noise, that run's answer
+
+    closed: bool = False  # whether the current run's report has been dealt with
+    retests: int = 0
+    claim: float = inf  # the level before the latest retest
+    follow_ups: int = 0  # since the latest restart
+    setbacks: int = 0
+    began_at: float = inf  # the best value when the current run began
+
+    def covers(self, best_f: float) -> bool:
+        """Whether no point has been found since that is better to a degree that counts."""
+        return bool(self.stop) and best_f >= self.value - self.slack
+
+    def converged(self, best_f: float) -> bool:
+        return self.stop in CONVERGED and self.covers(best_f)
+
+    def begin_run(self, best_f: float, follow_up: bool) -> None:
+        self.closed, self.retests, self.began_at = False, 0, best_f
+        if not follow_up:
+            self.follow_ups = self.setbacks = 0
+
+    def _close(self, stop: str, value: float, slack: float) -> Action:
+        self.stop, self.value, self.slack, self.closed = stop, value, slack, True
+        return Action.CLOSE
+
+    def _retest(self, run: Run, end: Ending, steps: Floats) -> Action | None:
+        """None if the run has passed its retest or needs none. CLOSE if it has failed them all."""
+        n = run.dist.n
+        shares = (run.dist.stds[:n] / steps)[run.record.continuous[:n] > 0]
+        if not shares.size or shares.min() >= _LOOSE or shares.max() < 1e-100:
+            return None
+        if self.retests and abs(end.level - self.claim) <= end.margin:
+            return None
+        if self.retests >= _RETESTS:
+            return Action.CLOSE
+        self.retests, self.claim = self.retests + 1, end.level
+        return Action.RETEST
+
+    def _may_go_on(self, settings: Settings) -> bool:
+        most = _FOLLOW_UPS + 2 * settings.space.integers
+        return self.follow_ups < most and self.setbacks < _SETBACKS
+
+    def review(
+        self,
+        settings: Settings,
+        run: Run,
+        steps: Floats,
+        doubtful: bool,
+        last: bool,
+        finding: Finding | None,
+    ) -> Action:
+        """What follows the run's report, and the check's finding if there has been one.
+
+        `steps` are the search's first, `doubtful` is whether this method's steps can vanish away
+        from a minimum, and `last` whether no restart remains.
+        """
+        end, best = Ending.of(run, noisy=False), run.tally.best_f
+        stop, checked = end.stop, best if finding is None else finding.value
+        claims, above = stop in CONVERGED, end.level > checked + end.margin
+        failure = "stagnation" if claims else stop
+        if self.covers(best) and (self.stop in CONVERGED or not claims or above):
+            if not (last and self.stop not in CONVERGED and self._may_go_on(settings)):
+                return self._close(self.stop, self.value, self.slack)
+        if stop in _HOPELESS or (run.record.f_unit == 0 and not above):
+            return self._close(stop, best, 0.0)
+
+        doubtful |= bool(settings.constraints) or not end.sure or bool(finding and finding.kinked)
+        improved = best < checked - end.slack
+        if claims and doubtful and not above and not improved:
+            action = self._retest(run, end, steps[settings.space.free])
+            if action is Action.RETEST:
+                return action
+            claims = action is None
+        if finding is None:
+            # A run that failed is left to the next restart. Given its sigma0, a method that is
+            # known to collapse is shown as it is.
+            studied = settings.method.collapses and settings.space.sigma0 is not None
+            if claims or above or (last and not studied and self._may_go_on(settings)):
+                return Action.CHECK
+            return self._close(failure, best, 0.0)
+
+        if not finding.repeatable and not (claims and end.sure and not above):
+            self.setbacks = _SETBACKS  # under noise a lower value is luck
+            return self._close("stagnation", best, inf)
+        if best < inf and not improved:
+            if settings.space.integers == settings.space.n:  # every neighbour has been tried
+                return self._close("ftol", best, end.slack if claims else 0.0)
+            if claims and abs(end.level - checked) <= end.margin:
+                return self._close(stop, best, end.slack)
+        self.setbacks += not claims or not best < self.began_at - end.slack
+        self.follow_ups += 1
+        return Action.FOLLOW_UP if self._may_go_on(settings) else self._close(failure, best, 0.0)
+
+    def prefers(self, run: Run) -> bool:
+        """Under noise: whether the current run's mean is a better answer than an earlier run's.
+
+        Of two with the same level, one that converged is the better.
+        """
+        level = run.noise.level if run.record.best_f < inf else inf
+        if not self.stop or not self.mean.size:
+            return True
+        lead = (REPORTS[run.record.report] in CONVERGED) - (self.stop in CONVERGED)
+        return bool(level < self.value + lead * self.slack)
+
+    def review_noisy(
+        self, settings: Settings, run: Run, steps: Floats, doubtful: bool, mean: Floats
+    ) -> Action:
+        """Single values prove nothing, so there is no check, and runs compare by their medians."""
+        end = Ending.of(run, noisy=True)
+        stop = end.stop
+        if stop in CONVERGED and (doubtful or settings.constraints or not end.sure):
+            action = self._retest(run, end, steps[settings.space.free])
+            if action is Action.RETEST:
+                return action
+            stop = "stagnation" if action else stop
+        if not self.prefers(run):
+            return self._close(self.stop, self.value, self.slack)
+        self.mean, level = mean, run.noise.level if run.record.best_f < inf else inf
+        return self._close(stop, level, 100 * tolerances(run.record, min(level, 1e300))[0])

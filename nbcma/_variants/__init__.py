@@ -1,0 +1,50 @@
+"""The variants, one file each, and the table from a name to its settings."""
+
+from typing import Any
+
+from .. import _checks
+from .base import METHODS, Method, Variant
+from .bcma import BCMA
+from .cma import CMA
+from .ddcma import DDCMA
+from .lmma import LMMA
+from .lra import LRACMA
+from .mapcma import MAPCMA
+from .nes import NES
+from .psa import PSACMA
+from .rankmu import RankMu
+from .sepcma import SepCMA
+from .xnes import XNES
+
+# Pickles of release 0.1 look for the settings classes here.
+__all__ = [
+    "BCMA", "CMA", "DDCMA", "LMMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "VARIANTS", "XNES",
+    "METHODS", "Method", "RankMu", "SepCMA", "Variant", "resolve",
+]  # fmt: skip
+
+VARIANTS: dict[str, Variant] = {
+    "cma": CMA(),
+    "map-cma": MAPCMA(),
+    "lra-cma": LRACMA(),
+    "psa-cma": PSACMA(),
+    "bcma": BCMA(),
+    "xnes": XNES(),
+    "xnes-lra": XNES(adaptive=True),
+    "nes": NES(),
+    "rank-mu": RankMu(),
+    "sep-cma": SepCMA(),
+    "dd-cma": DDCMA(),
+    "lm-ma": LMMA(),
+}
+
+
+def resolve(variant: Any) -> Method[Any]:
+    """The method that a name or a settings object stands for."""
+    settings = VARIANTS.get(variant.lower()) if isinstance(variant, str) else variant
+    for kind in type(settings).__mro__:
+        if kind in METHODS:
+            return METHODS[kind](settings)
+    raise ValueError(
+        f"variant must be a settings object such as CMA(), or one of {', '.join(VARIANTS)};"
+        f" got {variant!r}.{_checks.nearest(str(variant).lower(), VARIANTS)}"
+    )
