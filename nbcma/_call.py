@@ -72,13 +72,13 @@ class Call:
         search, target = self.search, None
         while not search.stop:
             batch, now = search.run.batch, perf_counter()
-            midway = batch.start < batch.cursor < batch.end  # its evaluations would go uncounted
+            midway = batch.end and batch.cursor > batch.start  # its evaluations would go uncounted
             if now >= self._deadline and not (midway or search.interrupted):
                 search.interrupted = "maxtime"
                 search.decide()
                 continue
             until = min(self._deadline, now + _SLICE)
-            compilable = search.sampling and not search.settings.constraints
+            compilable = search.ends.started and not search.settings.constraints
             if compilable and (target := target or self._objective.native()):
                 search.cycle(target, until - now, self._pause())
             else:
@@ -91,9 +91,9 @@ class Call:
                 self._saver.save(search, self._recorder)
 
     def _through_python(self, until: float) -> None:
-        """Ask, evaluate and tell while the kind of points stays the same, at least once."""
+        """Ask, evaluate and tell at least once. x0 goes alone, as it may compile the objective."""
         search, objective, interrupts = self.search, self._objective, self._interrupts
-        sampling, profiling = search.sampling, search.run.tally.profiling
+        started, profiling = search.ends.started, search.run.tally.profiling
         while True:
             X = search.ask()
             if profiling:
@@ -104,7 +104,7 @@ class Call:
             if profiling:
                 lap(search.run.tally, OBJECTIVE)
             search.tell(values)
-            if search.stop or search.sampling != sampling or perf_counter() >= until:
+            if search.stop or not started or perf_counter() >= until:
                 return
 
     def _pause(self) -> int:

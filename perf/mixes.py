@@ -56,7 +56,9 @@ class Mix:
         self.features, self.g, self.equal = [], [], []
         self.options = {"rng": seed}
         self._bound()
-        self.start = np.clip(np.where(self.integer, np.rint(self.start), self.start), self.low, self.high)
+        self.start = np.clip(
+            np.where(self.integer, np.rint(self.start), self.start), self.low, self.high
+        )
         if rng.random() < 0.3 and not self.integer.all():
             self._constrain()
         self.radius, self.penalty = np.inf, rng.choice([np.nan, np.inf, 1e10, 1e30])
@@ -105,7 +107,9 @@ class Mix:
                 constraints.append(NonlinearConstraint(scaled, 0 if equal else -np.inf, 0))
             else:
                 top = unit * (a @ u + room)
-                constraints.append(LinearConstraint(unit * a / self.units, top if equal else -np.inf, top))
+                constraints.append(
+                    LinearConstraint(unit * a / self.units, top if equal else -np.inf, top)
+                )
         self.options["constraints"] = constraints
 
     def excess(self, u):
@@ -142,7 +146,9 @@ class Mix:
             {"type": "eq" if equal else "ineq", "fun": lambda v, g=g: -g(v)}
             for g, equal in zip(self.g, self.equal, strict=True)
         ]
-        return not better(minimize(self.excess, u, method="SLSQP", bounds=box, constraints=constraints).x)
+        return not better(
+            minimize(self.excess, u, method="SLSQP", bounds=box, constraints=constraints).x
+        )
 
 
 class Outcome(NamedTuple):
@@ -196,11 +202,16 @@ def main():
         for one in pool.map(trial, seeds, [options.variant] * len(seeds), chunksize=10):
             for key in one.variant, "all":
                 claimed = one.solved and one.success
-                counts[key].update(mixes=1, solved=one.solved, say_so=claimed, faults=len(one.faults))
+                counts[key].update(
+                    mixes=1, solved=one.solved, say_so=claimed, faults=len(one.faults)
+                )
             if one.faults or (options.misses and not (one.solved and one.success)):
                 print(one.seed, one.variant, *map(str.upper, one.faults), one.result, flush=True)
     for key, count in sorted(counts.items()):
-        print(f"{key:10}", *(f"{name.replace('_', ' ')} {number:<6}" for name, number in count.items()))
+        print(
+            f"{key:10}",
+            *(f"{name.replace('_', ' ')} {number:<6}" for name, number in count.items()),
+        )
 
 
 if __name__ == "__main__":

@@ -9,9 +9,7 @@ import numpy as np
 import nbcma
 from nbcma import functions
 from nbcma.__main__ import STARTS
-from nbcma._evaluate import Objective
-from nbcma._kernels import loop
-from nbcma._kernels.jit import compiled
+from nbcma._problem.objective import Objective
 from perf.problems import cost, sp1
 
 
@@ -100,11 +98,11 @@ def follow_mean(name, n, variant, seed, budget, variance=0.0):
         functions.additive_noise(fun, variance, seed) if variance else fun, (), False
     )
     objective(opt.mean[None])
-    s, target = opt._state, objective.native()
-    while not opt.stop:
-        s.pause = s.nit + 1 + s.nit // 100
-        compiled(loop.run)(s, *target, 10**12)
-        yield s.nfev, fun(opt.mean)
+    search, target = opt._search, objective.native()
+    run, tally = search.run, search.run.tally
+    while not opt.stop and search.sampling and search.run is run:  # the first run, as in the thesis
+        search.cycle(target, 1e3, tally.nit + 1 + tally.nit // 100)
+        yield tally.nfev, fun(opt.mean)
 
 
 def rate_methods(quick):

@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 import nbcma
-from nbcma._evaluate import Objective
-from nbcma._kernels import loop
-from nbcma._kernels.jit import compiled
+from nbcma._problem.objective import Objective
 from nbcma._variants import VARIANTS
 from nbcma.functions import ellipsoid
 
@@ -25,18 +23,18 @@ def test_generations(benchmark, variant, n):
     settings = nbcma.PSACMA(max_popsize=4 + int(3 * np.log(n))) if variant == "psa-cma" else variant
 
     def fresh():
-        s = nbcma.Optimizer(x0, 2, settings, rng=0)._state
-        s.pause = -(-GENERATIONS // s.gap) * s.gap if s.gap < 100 else GENERATIONS
-        benchmark.extra_info["generations"] = s.pause
-        return (s, *objective.native(), 10**12), {}
+        search = nbcma.Optimizer(x0, 2, settings, rng=0)._search
+        gap = search.run.dist.gap
+        pause = -(-GENERATIONS // gap) * gap if gap < 100 else GENERATIONS
+        benchmark.extra_info["generations"] = pause
+        return (search, objective.native(), pause), {}
 
-    def run(s, *rest):
-        compiled(loop.run)(s, *rest)
-        return s
+    def run(search, target, pause):
+        search.cycle(target, 1e3, pause)
+        return search.run.tally.nit == pause
 
     benchmark.group = f"generations, n = {n}"
-    s = benchmark.pedantic(run, setup=fresh, rounds=max(3, 2000 // n), warmup_rounds=1)
-    assert s.nit == s.pause
+    assert benchmark.pedantic(run, setup=fresh, rounds=max(3, 2000 // n), warmup_rounds=1)
 
 
 @pytest.mark.parametrize("n", DIMS)

@@ -7,13 +7,16 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import nbcma
+from nbcma._native.structure import tail_of
 from nbcma._variants import VARIANTS
 from perf.problems import quadratic_args
 
 ROOT = Path(__file__).parents[1]
 NAMES = list(VARIANTS)
+seeds = pytest.mark.parametrize("seed", range(5))
 
 
 def dimension(variant, n=5):
@@ -45,6 +48,15 @@ def step(opt, fun, generations=1):
     return opt
 
 
+def run_of(opt):
+    return opt._search.run
+
+
+def own(opt):
+    """The variant's own state."""
+    return tail_of(run_of(opt), opt._search.method.state)
+
+
 def assert_same(a, b):
     """Two results agree bit for bit."""
     assert a.keys() == b.keys()
@@ -74,3 +86,9 @@ def python(code, cwd=None, **extra):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def check(result, x, **tolerance):
+    """The result is a success at x."""
+    np.testing.assert_allclose(result.x, x, **(tolerance or {"rtol": 1e-3}))
+    assert result.success, result.message

@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import nbcma
-from nbcma._outcome import OUTCOMES
+from nbcma._search.outcomes import OUTCOMES
 from tests.helpers import NAMES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -8,12 +8,13 @@ import pandas as pd
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import Bounds
 
 import nbcma
 from nbcma import minimize
-from nbcma._kernels import jit
+from nbcma._native import jit
 from nbcma.functions import rosenbrock, sphere
-from tests.helpers import Spy, assert_same
+from tests.helpers import Spy, assert_same, check
 
 X0 = np.array([3.0, 1.0, 2.0])
 
@@ -97,7 +98,7 @@ def test_kinds_of_x0(x0):
 def test_scalar_x0_and_default_sigma0():
     assert_allclose(minimize(lambda x: (x - 2) ** 2, 0, rng=0).x, [2], atol=1e-6)
     bounds = [(None, None), (0, None), (0, 8)]
-    assert_allclose(minimize(sphere, [0.5, 10, 4], bounds=bounds, maxiter=0).stds, [0.3, 3, 2])
+    assert_allclose(minimize(sphere, [0.5, 10, 4], bounds=bounds, maxiter=0).stds, [0.15, 3, 2])
 
 
 @pytest.mark.parametrize(
@@ -142,7 +143,7 @@ def test_scalar_x0_and_default_sigma0():
     ids=str,
 )
 def test_bad_values_are_named_before_any_compiling(bad, monkeypatch):
-    monkeypatch.setattr("nbcma._optimizer.new_state", never)
+    monkeypatch.setattr("nbcma._search.search.new_run", never)
     with pytest.raises(ValueError, match=next(iter(bad))):
         minimize(never, **{"x0": X0, **bad})
 
@@ -305,3 +306,52 @@ def test_as_basinhoppings_local_minimizer():
     )
     assert result.fun < 1e-9
     assert result.minimization_failures == 0
+
+
+@pytest.mark.parametrize(
+    ("given", "x"),
+    [
+        ({"constraints": Bounds([-1, -1], [0.5, 0.5])}, 0.5),
+        ({"bounds": [(np.array([-1.0]), np.array([0.5]))] * 2}, 0.5),
+        (
+            {
+                "constraints": {
+                    "type": "eq",
+                    "fun": lambda x, a, b: a * x[0] + b * x[1] - 1,
+                    "args": np.ones(2),
+                }
+            },
+            0.5,
+        ),
+        ({"callback": lambda xk, convergence: False}, 1),
+    ],
+)
+def test_further_forms_of_scipys(given, x):
+    check(minimize(lambda x: np.sum((x - 1) ** 2), [0, 0], rng=0, **given), x, rtol=1e-2)
+
+
+def test_callbacks_of_two_arguments():
+    shares, states = [], []
+    minimize(sphere, X0, 1, callback=lambda xk, convergence: shares.append(convergence), rng=0)
+    assert (shares[0] < 1e-6, shares[-1]) == (True, 1)
+    minimize(sphere, X0, 1, maxiter=3, callback=lambda xk, state: states.append(state.nit))
+    assert states == [1, 2, 3]
+
+
+class Tensor:
+    """Behaves like one of PyTorch's that has a gradient."""
+
+    def __init__(self, values):
+        self.values = values
+
+    def __array__(self, *args, **keywords):
+        raise RuntimeError("Can't call numpy() on Tensor that requires grad")
+
+    def detach(self):
+        return np.array(self.values)
+
+
+@pytest.mark.parametrize("wrap", [Tensor, lambda values: list(map(Tensor, values))])
+def test_vectorized_tensors_with_a_gradient(wrap):
+    result = minimize(lambda X: wrap([sphere(x) for x in X]), X0, vectorized="rows", rng=0)
+    assert_same(result, minimize(sphere, X0, rng=0))

@@ -7,10 +7,12 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint
 
 from nbcma import Optimizer, minimize
-from nbcma.functions import rosenbrock, sphere
-from tests.helpers import NAMES, Spy, assert_same, dimension, step
+from nbcma._search.mapping import to_user
+from nbcma.functions import rastrigin, rosenbrock, sphere
+from tests.helpers import NAMES, Spy, assert_same, check, dimension, run_of, step
 
 
 def fresh(variant="cma", **options):
@@ -78,13 +80,14 @@ def test_injection_is_clipped(variant):
 @pytest.mark.parametrize("bounds", [None, [(1.9, 2.5)]])
 def test_a_replaced_point_is_traced_back_to_its_step(variant, bounds):
     opt = step(fresh(variant, bounds=bounds), sphere, 12)
-    s, X = opt._state, opt.ask()
+    run, X = run_of(opt), opt.ask()
+    s, dist = run.batch, run.dist
     short = np.linalg.norm(s.Z[: s.lam], axis=1).argmin()
     X[short] = 0.9 * opt.mean + 0.1 * X[short]
-    wanted, mean, scale = X[short].copy(), s.mean.copy(), s.sigma * s.D
+    wanted, mean, scale = X[short].copy(), dist.mean.copy(), dist.sigma * dist.D
     z = s.Z[short].copy()
     opt.tell(X, np.arange(len(X)))
-    assert_allclose(opt._space.to_user(s, (mean + scale * s.Y[short])[None])[0], wanted)
+    assert_allclose(to_user(run, (mean + scale * s.Y[short])[None])[0], wanted)
     if bounds is None:
         assert_allclose(s.Z[short], 0.1 * z, atol=1e-9)
 
@@ -94,7 +97,7 @@ def test_an_injected_point_gets_no_negative_weight():
     X = opt.ask()
     X[-1] += 0.1
     opt.tell(X, range(8))
-    assert opt._state.w_cov[6] < opt._state.w_cov[7] == 0
+    assert run_of(opt).batch.w_cov[6] < run_of(opt).batch.w_cov[7] == 0
 
 
 def test_errors_leave_the_state_as_it_was():
@@ -143,3 +146,79 @@ def test_copies_continue_identically(variant, waiting, tmp_path):
         if waiting:
             each.tell(X, [rosenbrock(x) for x in X])
         assert_same(step(each, rosenbrock, 30).result, opt.result)
+
+
+FEATURES = {
+    "restarts": {"restarts": "bipop", "max_restarts": 2},
+    "noise": {"noise": True},
+    "linear": {"constraints": [LinearConstraint([1, 1, 0], 1), LinearConstraint([0, 0, 1], 2, 2)]},
+    "nonlinear": {"constraints": {"type": "eq", "fun": np.prod}, "ctol": 1e-5},
+    "integers": {"integrality": [1, 0, 0], "bounds": [(-2, 3)]},
+}
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("sigma0", [None, 0.5])
+def test_the_loop_gets_every_feature(feature, sigma0):
+    options = {"x0": [2.2, 2.2, 2.2], "sigma0": sigma0, "rng": 0, **FEATURES[feature]}
+    own, theirs, opt = Spy(rastrigin), Spy(rastrigin), Optimizer(**options)
+    while not opt.stop:
+        step(opt, own)
+    result = minimize(theirs, **options)
+    assert_array_equal(own.points, theirs.points[1:-1])
+    assert (opt.stop, opt.result.success, opt.result.nrestarts) == (
+        result.stop,
+        True,
+        result.nrestarts,
+    )
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+def test_a_copy_at_any_moment_continues_identically(feature, tmp_path):
+    options = FEATURES[feature] | {"max_restarts": 1}
+    opt, copied = (Optimizer([2.2, 0, 2.2], rng=0, ftol=1e-4, **options) for _ in range(2))
+    given = options["constraints"] if feature == "nonlinear" else None
+    while not opt.stop:
+        X = copied.ask()
+        if opt.result.nit % 3:
+            copied = pickle.loads(pickle.dumps(copied))
+        else:
+            copied.save(tmp_path / "run")
+            copied = Optimizer.load(tmp_path / "run", constraints=given)
+        copied.tell(X, [rastrigin(x) for x in X])
+        step(opt, rastrigin)
+    assert_same(copied.result, opt.result)
+
+
+def test_a_file_cannot_hold_a_constraints_function(tmp_path):
+    Optimizer([1, 1], **FEATURES["nonlinear"]).save(tmp_path / "run")
+    with pytest.raises(ValueError, match="pass constraints="):
+        Optimizer.load(tmp_path / "run")
+
+
+def test_a_failing_constraint_leaves_the_state_as_it_was():
+    failing = []
+    constraints = {"type": "ineq", "fun": lambda x: 1 / 0 if failing else x[0] - 1}
+    opt, twin = (fresh(constraints=constraints) for _ in range(2))
+    X = opt.ask()
+    failing.append(True)
+    with pytest.raises(ZeroDivisionError):
+        opt.tell(X, [sphere(x) for x in X])
+    failing.clear()
+    opt.tell(X, [sphere(x) for x in X])
+    assert_same(opt.result, step(twin, sphere).result)
+
+
+def test_points_that_the_user_rounds_still_lead_to_success():
+    opt = Optimizer([3.0, 2.0], rng=0)
+    while not opt.stop:
+        X = opt.ask().astype("f4")
+        opt.tell(X, [sphere(x - 1.0) for x in X.astype(float)])
+    check(opt.result, [1, 1])
+
+
+def test_assigning_to_an_argument_warns():
+    opt = fresh()
+    with pytest.warns(UserWarning, match="bounds has no effect"):
+        opt.bounds = [(0, 1)]
+    assert opt.bounds is None

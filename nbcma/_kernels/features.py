@@ -7,12 +7,13 @@ from math import inf
 
 from .._native.jit import kernel
 from .bounds import cap_steps, decode
-from .integers import keep_margin
+from .integers import keep_margin, mark_unchanged
 from .loop import clean_values, note_run_best
 from .noise import observe, rank_twice, repeat_points
-from .penalty import add_penalties, note_feasible
+from .penalty import add_penalties, discard_failures, note_feasible
 from .run import Run
 from .sampling import place
+from .stopping import CANCELLED
 
 
 @kernel
@@ -35,6 +36,7 @@ def margin(run: Run) -> None:
 def count_feasible(run: Run) -> None:
     """`loop.count` under constraints."""
     clean_values(run)
+    discard_failures(run.penalty.standing, run.batch)
     least = note_feasible(run.penalty, run.batch, run.tally)
     if least < 0.99 * run.penalty.least:  # coming closer is progress too
         run.penalty.least, run.record.best_age = least, run.record.age
@@ -42,10 +44,23 @@ def count_feasible(run: Run) -> None:
 
 @kernel
 def penalize(run: Run) -> None:
-    note_run_best(run, run.penalty.merits)
+    batch, penalty, record = run.batch, run.penalty, run.record
+    for i in range(batch.lam):
+        if penalty.merits[i] < penalty.run_f:
+            penalty.run_f, record.best_age = penalty.merits[i], record.age
     if run.on_compare:
         _observe(run)
-    add_penalties(run.penalty, run.batch, run.dist.n)
+    if run.on_margin and run.box.integers.size < run.dist.n:
+        mark_unchanged(run.margin, run.box, run.batch, run.penalty.typical)
+    add_penalties(penalty, batch, run.dist.n)
+    terms = 0.0
+    for k in range(penalty.gamma.size):
+        terms += abs(penalty.gamma[k]) * penalty.reach[k]
+    record.error = CANCELLED * min(terms, record.f_unit)
+    # Penalized values of different generations do not compare, so the latest are the best.
+    before, age, record.best_f = record.best_f, record.best_age, inf
+    note_run_best(run)
+    record.best_f, record.best_age = record.best_f if record.best_f < inf else before, age
 
 
 @kernel
@@ -57,7 +72,7 @@ def repeat(run: Run) -> None:
 def _observe(run: Run) -> None:
     """Put the median in place of the best value: a lucky sample must not reach ftarget."""
     median = observe(run.noise, run.batch)
-    if median < inf and run.record.best_f < inf:
+    if median < inf and (not run.on_penalize or run.penalty.run_f < inf):
         run.tally.best_f = median
 
 

@@ -7,7 +7,7 @@ it rise only after a selected point has left. The paper's stretch of the steps i
 
 from math import erfc, exp, inf, log, pi, sqrt
 
-from .._native.jit import Floats, kernel
+from .._native.jit import Floats, Ints, kernel
 from .._native.structure import Structure, saved, structure
 from .batch import Batch
 from .bounds import HIGH, LOW, Box, nearest_integer
@@ -94,3 +94,16 @@ def keep_margin(margin: Margin, box: Box, dist: Distribution, batch: Batch, pace
             margin.chance[k] = _at_an_end(dist, j, cell - 0.5 * out, out, margin.alpha, most)
         else:
             margin.chance[k] = _between(dist, j, cell, margin.alpha, most)
+
+
+@kernel
+def mark_unchanged(margin: Margin, box: Box, batch: Batch, marks: Ints) -> None:
+    """Mark the points that have the mean's integers, or all if those are under a third."""
+    count = 0
+    for i in range(batch.lam):
+        marks[i] = 1
+        for k in range(box.integers.size):
+            marks[i] &= batch.X[i, box.free[box.integers[k]]] == margin.cell[k]
+        count += marks[i]
+    for i in range(batch.lam if 3 * count < batch.lam or count < 2 else 0):
+        marks[i] = 1

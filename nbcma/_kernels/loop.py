@@ -7,7 +7,7 @@ import numpy as np
 
 from .._native.calls import evaluate, invoke, references
 from .._native.clock import clock
-from .._native.jit import Floats, allocating, kernel
+from .._native.jit import allocating, kernel
 from .batch import rank
 from .distribution import keep_in_range
 from .noise import reevaluations
@@ -17,6 +17,7 @@ from .tally import OBJECTIVE, OTHER, RANKING, SAMPLING, UPDATE, lap, limit_met
 
 # Nanoseconds a batch, above which the clock is read at every point and not every fourth.
 _SLOW = 1_000_000
+NO_TELL = -1  # as `pause`: only evaluate the waiting rows
 
 
 @kernel
@@ -68,14 +69,14 @@ def count(run: Run) -> None:
 
 
 @kernel
-def note_run_best(run: Run, merits: Floats) -> None:
+def note_run_best(run: Run) -> None:
     """Keep the run's best point, to go back to."""
-    record, dist, best = run.record, run.dist, 0
+    record, dist, values, best = run.record, run.dist, run.batch.values, 0
     for i in range(run.batch.lam):
-        if merits[i] < merits[best]:
+        if values[i] < values[best]:
             best = i
-    if merits[best] < record.best_f:
-        record.best_f, record.best_age = merits[best], record.age
+    if values[best] < record.best_f:
+        record.best_f, record.best_age = values[best], record.age
         point, mean, D, y = record.best, dist.mean, dist.D, run.batch.Y[best]
         for j in range(dist.n):
             point[j] = mean[j] + dist.sigma * D[j] * y[j]
@@ -119,7 +120,7 @@ def tell(run: Run) -> None:
     if run.on_penalize:
         invoke(run.on_penalize, run)
     else:
-        note_run_best(run, batch.values)
+        note_run_best(run)
     if run.on_compare:
         invoke(run.on_compare, run)
     else:
@@ -172,6 +173,8 @@ def cycle(run: Run, address: int, like: Any, args: tuple[Any, ...], nanoseconds:
                 lap(run.tally, OBJECTIVE)
                 return
         lap(run.tally, OBJECTIVE)
+        if run.pause == NO_TELL:
+            return
         if run.on_constrain:
             invoke(run.on_constrain, run)
         invoke(run.on_tell, run)

@@ -13,6 +13,10 @@ _LARGEST = 1e150
 # So many violations by one and the same amount, and none by another, show that a constraint only
 # says yes or no.
 _YES_OR_NO = 3
+_LAG = 0.65  # chosen on COCO's bbob-constrained and on published problems
+_STIFFEST = 10.0  # times as much as the objective may a quadratic term vary over a batch
+_FAILED = 1e6  # times the usual value: one that large which repeats marks failed evaluations
+_JUMP = 10.0  # deviations of g
 
 
 @structure
@@ -24,6 +28,7 @@ class Standing(Structure):
     maxcv: float = saved("feasible.maxcv")
     value: float = saved("feasible.value")  # while it is infeasible
     any_finite: int = saved("feasible.any_finite")
+    usual: float = saved("feasible.usual")  # the size of the latest values
     amount: Floats = saved("feasible.amount")  # of each constraint's violations; inf if several
     count: Ints = saved("feasible.count")
 
@@ -35,18 +40,36 @@ class Penalty(Structure):
     merits: Floats  # by row: the value if the point is feasible, else inf
     standing: Standing
     newest_wins: int  # under noise a lower value proves nothing
+    run_f: float = saved("feasible.run_f")  # the run's best feasible value
     least: float = saved("feasible.run_maxcv")  # the run's least violation
 
     # A multiplier and a penalty factor for each constraint. Both are zero until it is violated.
     gamma: Floats = saved("lagrangian.gamma")
     omega: Floats = saved("lagrangian.omega")
     last_g: Floats = saved("lagrangian.last_g")
-    last_f: float = saved("lagrangian.last_f")
     reach: Floats = saved("lagrangian.reach")  # the widest spread of g seen near its boundary
+    lag: Floats = saved("lagrangian.lag")  # the recent mean of g, in its deviations
     centre: Floats  # of g over the batch
     spread: Floats
     lowest: Floats
     column: Floats
+    typical: Ints  # by row: whether the point has the mean's integers, or too few have
+
+
+@kernel
+def discard_failures(standing: Standing, batch: Batch) -> None:
+    """Turn a constant that the objective returns for failures into inf. With penalties added it
+    would no longer be constant, and pass for a landscape."""
+    values, low, high, ties = batch.values, inf, -inf, 0
+    for i in range(batch.start, batch.end):
+        if values[i] < inf:
+            ties = ties + 1 if values[i] == high else 0 if values[i] > high else ties
+            low, high = min(low, values[i]), max(high, values[i])
+    if low < inf and low != 0.0 and (low < high or not standing.usual):
+        standing.usual = abs(low)
+    if ties and high > _FAILED * standing.usual > 0.0:
+        for i in range(batch.start, batch.end):
+            values[i] = inf if values[i] == high else values[i]
 
 
 @kernel
@@ -108,7 +131,7 @@ def _summarize(penalty: Penalty, batch: Batch) -> float:
     for k in range(centre.size):
         centre[k], spread[k], lowest[k] = 0.0, 0.0, inf
     for i in range(batch.lam):
-        if batch.values[i] < inf:
+        if batch.values[i] < inf and penalty.typical[i]:
             count += 1.0
             for k in range(centre.size):  # Welford's method
                 g = max(penalty.G[i, k], -_LARGEST)
@@ -133,40 +156,54 @@ def _spread_of_values(batch: Batch, count: int) -> float:
 
 
 @kernel
-def _engage(penalty: Penalty, batch: Batch, k: int, n: int, count: int) -> None:
-    """Start the coefficients of a constraint that more than a tenth of the batch violates."""
+def _engage(penalty: Penalty, batch: Batch, k: int, count: int, change: float) -> None:
+    """Start the coefficients of a constraint that more than a tenth of the batch violates, so that
+    its terms vary by about `change`."""
     violations = 0
     for i in range(batch.lam):
-        violations += batch.values[i] < inf and penalty.G[i, k] > 0.0
+        violations += batch.values[i] < inf and penalty.typical[i] and penalty.G[i, k] > 0.0
     spread = 1.35 * penalty.spread[k] or abs(penalty.centre[k])  # as an interquartile range
     if spread > 0.0 and (penalty.equal[k] or 10 * violations > count):
-        slope = _spread_of_values(batch, count) / (n * spread)
-        penalty.gamma[k] = 0.0 if penalty.equal[k] else slope
-        penalty.omega[k] = min(slope / max(spread, abs(penalty.centre[k])), _LARGEST)
+        penalty.gamma[k] = 0.0 if penalty.equal[k] else change / spread
+        penalty.omega[k] = min(change / spread / max(spread, abs(penalty.centre[k])), _LARGEST)
 
 
 @kernel
-def _adapt(penalty: Penalty, f: float, n: int) -> None:
-    """Update the coefficients. The batch's means stand for the values at its centre."""
-    gamma, omega, last_g = penalty.gamma, penalty.omega, penalty.last_g
-    change = f - penalty.last_f
-    for k in range(gamma.size):
-        change += _term(penalty, k, penalty.centre[k]) - _term(penalty, k, last_g[k])
+def _adapt(penalty: Penalty, n: int) -> None:
+    """Update the coefficients. The batch's mean of g stands for its value at the centre.
+
+    A factor that is too small lets the batch lag on one side of the boundary. One that is too large
+    shows no sign but slow progress, so without a lag it falls.
+    """
+    gamma, omega, lag = penalty.gamma, penalty.omega, penalty.lag
     for k in range(gamma.size):
         g, w, spread = penalty.centre[k], omega[k], penalty.spread[k]
         if penalty.lowest[k] <= spread or penalty.reach[k] == 0.0:
             penalty.reach[k] = max(penalty.reach[k], spread, penalty.lowest[k])
-        if penalty.last_f < inf and (penalty.equal[k] or g * w > -gamma[k]):
-            weak = w * g * g < 3.0 * abs(change) / n or 5.0 * abs(g - last_g[k]) < abs(last_g[k])
-            # The published rule is too slow once a whole batch has settled off the boundary.
-            doublings = 0.25 if abs(g) > spread else 0.05 if weak else -0.2
-            omega[k] = min(w * 2.0 ** (doublings / n), _LARGEST)
-        if penalty.lowest[k] > penalty.reach[k] and abs(g) > abs(last_g[k]):
-            omega[k] = min(2.0 * w, _LARGEST)
+        if penalty.lowest[k] > penalty.reach[k] and abs(g) > abs(penalty.last_g[k]):
+            omega[k] = min(2.0 * w, _LARGEST)  # the objective outgrows the penalty
+        elif penalty.equal[k] or g * w > -gamma[k]:
+            lag[k] += 0.2 * (g / max(0.5 * abs(g), spread, 1e-300) - lag[k])
+            omega[k] = min(w * 2.0 ** ((0.5 if abs(lag[k]) > _LAG else -0.25) / n), _LARGEST)
         least = -_LARGEST if penalty.equal[k] else 0.0
         gamma[k] = min(max(gamma[k] + 0.1 * w * g, least), _LARGEST)
-        last_g[k] = g
-    penalty.last_f = f
+        penalty.last_g[k] = g
+
+
+@kernel
+def _total(penalty: Penalty, g: Floats, typical: int) -> float:
+    """A point's penalty. The coefficients suit the steps of the real variables, so where an integer
+    has jumped far beyond those, only feasibility counts."""
+    total = 0.0
+    for k in range(g.size):
+        centre = penalty.centre[k]
+        if typical or abs(g[k] - centre) <= _JUMP * penalty.spread[k]:
+            total += _term(penalty, k, g[k])
+        elif abs(g[k]) > abs(centre) if penalty.equal[k] else g[k] > max(centre, 0.0):
+            return inf
+        else:
+            total += _term(penalty, k, g[k] if penalty.equal[k] else max(g[k], min(centre, 0.0)))
+    return total
 
 
 @kernel
@@ -182,17 +219,16 @@ def add_penalties(penalty: Penalty, batch: Batch, n: int) -> None:
             if (abs(G[i, k]) if penalty.equal[k] else G[i, k]) > limit:
                 values[i] = inf
     count = int(_summarize(penalty, batch))
+    change = _spread_of_values(batch, count) if count else 0.0
     for k in range(m if count else 0):
         if penalty.omega[k] == 0.0 and not _is_wall(penalty, k):
-            _engage(penalty, batch, k, n, count)
-    f = 0.0
+            _engage(penalty, batch, k, count, change / n)
+        if penalty.omega[k] * penalty.spread[k] ** 2 > _STIFFEST * change:
+            penalty.omega[k] = _STIFFEST * change / penalty.spread[k] ** 2
     for i in range(batch.lam):
-        f += values[i] / count if values[i] < inf else 0.0
-        total = 0.0
-        for k in range(m):
-            total += _term(penalty, k, G[i, k])
+        total = _total(penalty, G[i], penalty.typical[i] or not count)
         values[i] = values[i] + total if abs(values[i] + total) < inf else inf
         if batch.lam + i < batch.end:  # the same point, evaluated again
             values[batch.lam + i] = values[batch.lam + i] + total if values[i] < inf else inf
     if count:
-        _adapt(penalty, f, n)
+        _adapt(penalty, n)

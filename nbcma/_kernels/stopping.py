@@ -36,6 +36,8 @@ _LOST = 60
 _RELATIVE = 100.0
 # Values in single precision can differ by this share through rounding alone.
 SINGLE = 1e-6
+# And values near zero by this share of the larger terms that cancel in them.
+CANCELLED = 1e-13
 # Rounding explains equal values only if it is this small beside the first generation's spread.
 _FINE = 0.01
 _DIVERGED = 1e30  # growth of the steps
@@ -54,6 +56,7 @@ class Record(Structure):
     continuous: Vector  # 1 for each variable that is not one
     patience: int  # further generations for which equal values prove nothing
     endurance: float  # the least age without a better point that counts as stagnation
+    max_idle: float  # and the most that is allowed
     max_age: float
     max_condition: float
     max_creep: float
@@ -69,6 +72,7 @@ class Record(Structure):
     # Values.
     f_unit: float = saved("stop.f_unit")  # the spread of the first generation that had one
     spread: float = saved("stop.spread")  # the last range of values that was not zero
+    error: float = saved("stop.error")  # of the values, from terms that cancel in them
     recent: Floats = saved("stop.recent")
     lost: int = saved("stop.blank")  # generations in a row with nothing to rank
     flat: int = saved("stop.flat")  # and with mostly equal values
@@ -103,7 +107,7 @@ def tolerances(record: Record, value: float) -> tuple[float, float]:
     ftol is scaled down for an objective that varies little. Neither is below rounding errors.
     """
     ftol, unit = record.ftol, record.f_unit
-    rounding = min(8.0 * EPS * abs(value), _FINE * unit)
+    rounding = min(max(8.0 * EPS * abs(value), record.error), _FINE * unit)
     absolute = max(ftol * min(1.0, unit), rounding)
     return absolute, min(absolute, max(_RELATIVE * ftol * abs(value), ftol * absolute, rounding))
 
@@ -179,6 +183,8 @@ def watch_progress(record: Record, n: int, batch: Batch, pace: float) -> None:
     A later run is also given up once it has settled far above an earlier one.
     """
     record.age += pace
+    if record.age - record.best_age > record.max_idle and not record.report:
+        record.report = ABANDONED
     if record.earlier < inf:
         if record.behind == 0:
             record.behind_from = batch.median

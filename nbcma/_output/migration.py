@@ -1,7 +1,5 @@
 """Bringing checkpoints and pickles of earlier releases up to date."""
 
-from math import inf
-
 import numpy as np
 
 from .._native.jit import Floats
@@ -37,8 +35,7 @@ def _from_format_1(saved: Snapshot) -> None:
         "setup.restarts": "", "setup.noise": False, "setup.constraints": "",
         "limit.max_restarts": 9, "verdict.slack": 100 * take(saved, "limit.ftol", "f"),
     }  # fmt: skip
-    if "feasible.run_f" in saved:  # the run's best value was the penalized one
-        saved["stop.run_f"] = np.array(inf)
+    if "feasible.run_f" in saved:
         saved["feasible.any_finite"] = saved["feasible.any_finite"].astype(int)
         # Its coefficients had no entries before the first generation.
         for name in [name for name in saved if name.startswith("lagrangian.")]:

@@ -14,11 +14,12 @@ from scipy.sparse import issparse
 
 from .. import _checks
 from .._native.jit import Floats
+from .space import Space
 
 EQUALITY_TOLERANCE = 1e-6
-# The scales of a constraint for which that tolerance holds as it is. Beyond them it follows the
-# scale, so that it is never above 1e-5 of it, nor below 1e-9.
-_ORDINARY = 0.1, 1e3
+# The scales of a constraint for which that tolerance holds as it is. Below them it is 1e-6 of
+# the scale, and above them 1e-9.
+_SMALL, _LARGE = 0.1, 1e3
 
 
 class _Block(NamedTuple):
@@ -143,18 +144,32 @@ class Constraints:
             )
         return ctol.repeat(self._sizes if ctol.size == len(self._sizes) else total // ctol.size)
 
-    def tolerances(self, x: Floats, sizes: Floats, low: Floats, high: Floats) -> Floats:
-        """The violation of each g that counts as feasible near x, for variables of these sizes."""
+    def _scale(self, space: Space, x: Floats, sizes: Floats) -> Floats:
+        """How much each g changes near x when the variables change by their sizes."""
+        pattern = np.sin(np.outer([1.0, 2.0, 3.0], np.arange(1.0, x.size + 1) ** 2))
+        steps = np.where(space.integer, np.rint(pattern), 0.1 * sizes * pattern)
+        G = self(np.clip(np.vstack([x, x + steps, x - steps]), space.low, space.high))
+        with np.errstate(invalid="ignore"):
+            changes = abs(G[1:] - G[0])
+        return np.asarray(10 * np.where(changes < inf, changes, 0.0).max(axis=0))
+
+    def tolerances(self, space: Space, x: Floats, steps: Floats) -> Floats:
+        """The violation of each g that counts as feasible near x.
+
+        A variable at zero has no size of its own, and one far from its origin has too much. So a
+        scale is small only if it is so by x0 and the first steps too, and large only by x.
+        """
         if self.ctol is not None:
             return self.ctol[self._columns]
         if not self.equal.any():
             return np.zeros(self.equal.size)
-        steps = 0.1 * sizes * np.sin(np.outer([1.0, 2.0, 3.0], np.arange(1.0, x.size + 1) ** 2))
-        G = self(np.clip(np.vstack([x, x + steps, x - steps]), low, high))
-        with np.errstate(invalid="ignore"):
-            changes = abs(G[1:] - G[0])
-        scale = 10 * np.where(changes < inf, changes, 0.0).max(axis=0)
-        factor = np.where(scale > 0, scale / np.clip(scale, *_ORDINARY), 1.0)
+        most = np.maximum(10 * steps, 1e-5 * abs(x))
+        typical = np.maximum(abs(x), np.where(space.x0, abs(space.x0), steps))
+        scale = self._scale(space, x, np.minimum(typical, most))
+        factor = np.where((scale > 0) & (scale < _SMALL), scale, 1.0)
+        if (scale[self.equal] > _LARGE).any():
+            own = self._scale(space, x, np.minimum(np.maximum(abs(x), 1e-6 * typical), most))
+            factor *= np.maximum(1.0, own / _LARGE)
         return np.asarray(EQUALITY_TOLERANCE * factor * self.equal)
 
     def digest(self) -> str:

@@ -9,15 +9,17 @@ from dataclasses import dataclass
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
-from .probing import Log, Probed, Procedure, along_axes, evaluate
+from .probing import Log, Probed, Procedure, along_axes, evaluate, reach
 from .projection import Projection
 
 _RUNG = 10.0  # the ratio of successive steps
 _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
+_NEWTON = 5  # linearizations on the way to a feasible mean
 _HALVINGS = 40  # in search of the edge of a plateau
 # From one rung to the next a smooth minimum rises 100 times. A rise of 1e4 times is a jump, and
 # one of under 30 times a kink.
@@ -33,6 +35,7 @@ class Brief:
     steps: Floats  # the search's first steps
     slack: float  # a difference of values that does not count
     ctol: Floats
+    binding: NDArray[np.bool_]  # the constraints that have a multiplier
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Finding:
     steps: Floats  # for a run from the best point
     repeatable: bool = True  # whether the point gave its value again
     kinked: bool = False
+    flat: bool = False  # whether the first probes all gave that same value
 
 
 def _between(near: Floats, far: Floats) -> Floats:
@@ -74,18 +78,27 @@ class _Check:
         settings, brief = self.settings, self.brief
         return Projection(settings.constraints, settings.space, x, brief.steps, brief.ctol, aim)
 
-    def settle(self) -> Procedure[bool]:
-        """Try the run's mean, and the best point again. Returns whether that kept its value."""
+    def _means(self) -> list[Floats]:
+        """The run's mean. Under constraints it is made feasible, and put on those that bind."""
         mean = self.brief.mean
-        for _ in range(5 if self.settings.constraints else 0):
-            mean, feasible = self._linearize(mean)(mean)
+        if not self.settings.constraints:
+            return [mean]
+        for _ in range(_NEWTON):
+            project = self._linearize(mean)
+            mean, feasible = project(mean)
             if feasible:
                 break
-        probed = yield from evaluate(np.array([self.x, mean, self.x]), self.settings.popsize)
+        pushed = (project.beyond(mean, self.brief.binding, factor) for factor in (10, 1e3))
+        return [mean, *(project(x)[0] for x in pushed if np.isfinite(x).all())]
+
+    def settle(self) -> Procedure[bool]:
+        """Try the run's mean, and the best point again. Returns whether that kept its value."""
+        X = np.array([self.x, self.x, *self._means()])
+        probed = yield from evaluate(X, self.settings.popsize)
         merits = self._merits(probed)
-        repeatable = self.f == inf or abs(merits[::2] - self.f).min() <= 0.1 * self.brief.slack
-        if merits[1] < self.f:
-            self.x, self.f, self.g = mean, float(merits[1]), probed.G[1]
+        repeatable = self.f == inf or abs(merits[:2] - self.f).min() <= 0.1 * self.brief.slack
+        if merits[best := 2 + merits[2:].argmin()] < self.f:
+            self.x, self.f, self.g = X[best], float(merits[best]), probed.G[best]
         if self.settings.constraints and self.f < inf:
             self.project = self._linearize(self.x)
         return bool(repeatable)
@@ -115,7 +128,7 @@ class _Check:
         """Go up the ladder on every side. Returns whether the point lies on a kink."""
         space, brief, column, sign = self.settings.space, self.brief, self.column, self.sign
         slack, centre, integer = brief.slack, self.x[column], space.integer[column]
-        steps, low, high = brief.steps[column], space.low[column], space.high[column]
+        steps, low, high = (array[column] for array in (brief.steps, *reach(space, self.x)))
         h = 1e-15 * steps * (centre == 0) if brief.stds is None else _RUNG * brief.stds[column]
         h = np.maximum(np.minimum(h, 1e-3 * steps), np.maximum(1e-13 * abs(centre), 1e-40 * steps))
         h = np.where(integer, np.maximum(1.0, np.spacing(abs(centre))), h)
@@ -125,6 +138,15 @@ class _Check:
         sides = np.flatnonzero(np.where(sign < 0, centre > low, centre < high))
         while sides.size:
             probe = np.clip(centre + sign * h, low, high)[sides]
+            # A variable without effect may have one at a smaller size, so it stops short of zero.
+            small = 1e-12 * centre[sides]
+            short = (
+                (np.sign(probe) == -np.sign(small))
+                & (abs(near[sides]) > abs(small))
+                & np.isnan(far[sides])
+            )
+            short &= (np.sign(near[sides]) == np.sign(small)) & (near[sides] != centre[sides])
+            probe = np.where(short, small, probe)
             rise = yield from self._rises(sides, probe)
             self.rungs.append((sides, abs(probe - centre[sides]), rise))
             lowest[sides] = np.minimum(lowest[sides], rise)
@@ -186,4 +208,6 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     state = _Check(settings, brief, log)
     repeatable = yield from state.settle()
     kinked = (yield from state.climb()) if repeatable and state.f < inf else False
-    return Finding(state.f, state.suited_steps(), repeatable, kinked)
+    rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
+    flat = bool(rises.size and not rises.any())
+    return Finding(state.f, state.suited_steps(), repeatable, kinked, flat)

@@ -13,7 +13,7 @@ from .._kernels.stopping import EPS
 from .._native.jit import Floats
 from .._problem.settings import Settings
 from .._problem.space import LARGEST, Space, capped
-from .probing import Probed, Procedure, along_axes, evaluate
+from .probing import Probed, Procedure, along_axes, evaluate, reach
 
 TUNE = {"share": 0.1, "level": 3.0}
 _SHARE = 0.3  # of |x0|, or of 1 where x0 is 0
@@ -64,11 +64,13 @@ def _merit(settings: Settings, at_x0: Probed) -> Callable[[Probed], Floats]:
     return lambda p: np.where((p.G[:, ~constraints.equal] <= 0).all(axis=1), p.values, inf)
 
 
-def survey(settings: Settings) -> Procedure[tuple[Floats, Floats]]:
+def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
     """Steps for a run near x0, and steps for runs that look further."""
     space, x0 = settings.space, settings.space.x0
     real = space.free[~space.integer[space.free]]
     start = _within(space, _local_guess(space, TUNE["share"]))[real]
+    start *= np.random.default_rng(seed).uniform(0.8, 1.0, real.size)  # never in step with a period
+    low, high = reach(space, x0)
     steps, widest = start.copy(), np.minimum(space.width[real] / 4, LARGEST)
     direction = np.zeros(real.size)  # 1 while a step grows and -1 while it shrinks
     gains, effects = np.zeros((2, real.size))
@@ -76,7 +78,7 @@ def survey(settings: Settings) -> Procedure[tuple[Floats, Floats]]:
     trial = start.copy()
     for decade in range(_DECADES):
         columns, h = real[active], trial[active]
-        ends = np.clip([x0[columns] - h, x0[columns] + h], space.low[columns], space.high[columns])
+        ends = np.clip([x0[columns] - h, x0[columns] + h], low[columns], high[columns])
         X = along_axes(x0, np.tile(columns, 2), ends.ravel())
         probed = yield from evaluate(X if decade else np.vstack([X, x0, x0, x0]), settings.popsize)
         if not decade:

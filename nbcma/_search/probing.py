@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._native.jit import Floats, Ints
+from .._problem.space import Space
 
 T = TypeVar("T")
 
@@ -36,9 +37,10 @@ class Log:
     """The lasting part of a procedure in progress."""
 
     name: str = ""  # empty while there is none
-    x: Floats = field(default_factory=_nothing)  # the best point when it began
+    x: Floats = field(default_factory=_nothing)  # the point that it starts from
     f: float = 0.0
     g: Floats = field(default_factory=_nothing)
+    seed: int = 0
     marks: list[int] = field(default_factory=list)  # a checksum of each batch,
     told: list[float] = field(default_factory=list)  # and its values and G, all in a row
 
@@ -100,6 +102,16 @@ def along_axes(x: Floats, columns: Ints, coordinates: Floats) -> Floats:
     X[:] = x
     X[np.arange(columns.size), columns] = coordinates
     return X
+
+
+def reach(space: Space, x: Floats) -> tuple[Floats, Floats]:
+    """How far probes from x may go: not quite onto a bound, where many objectives are undefined."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        low, high = (
+            np.where(space.integer | ~np.isfinite(x - bound), bound, bound + 1e-12 * (x - bound))
+            for bound in (space.low, space.high)
+        )
+    return low, high
 
 
 def evaluate(X: Floats, popsize: int) -> Procedure[Probed]:

@@ -7,6 +7,7 @@ run can converge on a solution without ever having seen it.
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import nnls
 
 from .._kernels.stopping import EPS
@@ -52,7 +53,7 @@ class Projection:
         self._sizes = sizes[real]
         h = np.minimum(_DIFFERENCE * np.maximum(abs(x), sizes), space.width / 2)[real]
         moved = x[real] + np.where(x[real] + h <= space.high[real], h, -h)
-        g = constraints(x[None])[0]
+        g = self._g = constraints(x[None])[0]
         rows = [
             constraints(along_axes(x, real[k : k + 64], moved[k : k + 64]))
             for k in range(0, real.size, 64)
@@ -95,6 +96,14 @@ class Projection:
             b = np.concatenate([b, np.where(signs > 0, up[out], -down[out])])
         return None
 
+    def beyond(self, x: Floats, binding: NDArray[np.bool_], factor: float) -> Floats:
+        """x pushed outwards across the binding inequalities. Its projection lies on all of them."""
+        rows = binding & ~self._constraints.equal & (self._norms > 0) & (self._norms < inf)
+        norms, x = self._norms[rows], x.copy()
+        distance = abs(self._g[rows] / norms).max(initial=0.0)
+        x[self._real] += factor * distance * self._sizes * (self._J[rows].T @ (1 / norms))
+        return np.clip(x, self._space.low, self._space.high)
+
     def __call__(self, x: Floats) -> tuple[Floats, bool]:
         """A point near x that is closer to feasible, and whether it is feasible."""
         space, real, x = self._space, self._real, x.copy()
@@ -109,7 +118,9 @@ class Projection:
                 step = self._step(x, g, attempt) if distance < inf else None
             if distance < least:
                 best, least = x.copy(), distance
-            if step is None or not np.isfinite(step).all():
+            if step is None or not np.isfinite(step).all() or distance > 10 * least:
                 break
+            # The linear model says nothing about places far beyond the variables' sizes.
+            step /= max(1.0, (abs(step) / (10 * np.maximum(self._sizes, abs(x[real])))).max())
             x[real] = np.clip(x[real] + step, space.low[real], space.high[real])
         return best, False

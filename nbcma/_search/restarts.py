@@ -35,7 +35,9 @@ class Schedule:
         patience = 3.0 ** min(self.doublings, 10)
         record.max_condition = 1e6 * patience
         # With many points, C learns so fast that a healthy run shrinks it while sigma grows.
-        record.max_creep = 1e3 * patience if len(run.batch.keys) <= 10 + 2 * n else inf
+        # Nor does sigma say much where the steps of integers are held up.
+        few = len(run.batch.keys) <= 10 + 2 * n
+        record.max_creep = 1e3 * patience if few and not record.discrete else inf
         record.max_age = age_limit(n, popsize)
 
     def gap(self, n: int) -> float:

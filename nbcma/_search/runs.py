@@ -32,7 +32,7 @@ _PER_POINT = (
     "rates.weights_cov",
 )  # fmt: skip
 _PER_CONSTRAINT = (
-    "equal", "gamma", "omega", "last_g", "reach", "centre", "spread", "lowest", "standing.ctol",
+    "equal", "gamma", "omega", "last_g", "reach", "lag", "centre", "spread", "lowest", "standing.ctol",
     "standing.g", "standing.amount", "standing.count",
 )  # fmt: skip
 
@@ -91,7 +91,12 @@ def _feature_shapes(settings: Settings, lam: int, rows: int) -> Shapes:
     if settings.constraints:
         m = settings.constraints.equal.size
         shapes |= {f"penalty.{name}": (m,) for name in _PER_CONSTRAINT}
-        shapes |= {"penalty.G": (rows, m), "penalty.merits": (rows,), "penalty.column": (rows,)}
+        shapes |= {
+            "penalty.G": (rows, m),
+            "penalty.merits": (rows,),
+            "penalty.typical": (rows,),
+            "penalty.column": (rows,),
+        }
     return shapes
 
 
@@ -158,7 +163,7 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
         np.fill_diagonal(matrix[:n], 1.0)
     batch.low = batch.quartile = batch.median = batch.high = run.tally.best_f = inf
     record.earlier = record.best_f = record.least_sigma = record.recent[:] = inf
-    record.max_creep = record.max_gap = run.noise.level = inf
+    record.max_creep = record.max_idle = record.max_gap = run.noise.level = inf
     record.max_condition, run.pause = _MAX_CONDITION, UNLIMITED
     record.continuous[:n] = ~space.integer[space.free]
     if space.mapped:
@@ -169,11 +174,13 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
         record.discrete = 1
         record.patience = int(TUNE["pat"] / (run.margin.alpha * lam))
     penalty = run.penalty
-    penalty.last_f = penalty.least = penalty.standing.maxcv = penalty.standing.value = inf
+    penalty.run_f = penalty.least = penalty.standing.maxcv = penalty.standing.value = inf
     if settings.constraints:
-        penalty.newest_wins = settings.noise
+        penalty.newest_wins, penalty.typical[:] = settings.noise, 1
         # Penalized values rise while the multipliers grow, so they prove no stagnation.
         record.endurance = 300 + 100 * n
+    if space.integers == n:
+        record.max_idle = TUNE["idle"] * (10 + 30 * n // lam + record.patience)
     if n:
         method.start(run, space.free)
     else:
@@ -183,7 +190,7 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
     return run
 
 
-TUNE = {"pat": 6}
+TUNE = {"pat": 6, "idle": 2}
 
 # Building a small run takes as long as solving a small problem, so recent ones are copied.
 _PATTERNS: dict[Hashable, Run] = {}
@@ -233,7 +240,7 @@ def carry_over(old: Run, new: Run) -> None:
         (
             old.penalty.standing,
             new.penalty.standing,
-            "maxcv value any_finite",
+            "maxcv value any_finite usual",
             "ctol g amount count",
         ),
     ):
@@ -258,5 +265,5 @@ def widen(run: Run, method: Method[Any], steps: Floats) -> None:
         dist.U[range(n), range(n)] += 1e-4 * dist.norms[:n]
     record.report, dist.condition, record.best_age = NONE, 0.0, record.age
     record.streak = record.close = record.flat = record.resting = record.trail_size = 0
-    record.recent[:] = inf
+    record.recent[:] = record.least_sigma = inf
     method.reopen(run)

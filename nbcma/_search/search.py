@@ -62,6 +62,7 @@ class Search:
         self.course, self.ends = Course(steps, steps), Ends(started=not settings.ends)
         self.schedule, self.verdict = Schedule(), Verdict()
         self.log = Log("survey" if space.sigma0 is None and first_steps.needs_survey(space) else "")
+        self.log.seed = int(words[0]) >> 1
         self.stop: str | None = None
         self.interrupted: str | None = None  # a criterion of the caller's: maxtime or callback
         self.observer: Callable[[], None] | None = None  # called after each generation
@@ -91,12 +92,12 @@ class Search:
         run, batch = self.run, self.run.batch
         if not batch.end:
             if self._single is not None:
-                batch.X[0], batch.start, batch.end = self._single, 0, 1
+                batch.X[0], batch.start, batch.cursor, batch.end = self._single, 0, 0, 1
             else:
                 probes = self._procedure().points() if self.log.name else None
                 self._draw(run)
                 if probes is not None:  # samples fill the batch up, if its size is promised
-                    batch.X[: len(probes)], batch.start = probes, 0
+                    batch.X[: len(probes)], batch.start, batch.cursor = probes, 0, 0
                     batch.end = batch.lam if self.method.whole_batches else len(probes)
         return batch.X[batch.start : batch.end]
 
@@ -129,12 +130,20 @@ class Search:
             self._after_generations()
 
     def cycle(self, target: Target, seconds: float, pause: int) -> None:
-        """Ask, evaluate and tell in compiled code while `sampling`, up to generation `pause`."""
-        run, before = self.run, self.run.tally.nfev
-        run.pause = pause
+        """Ask, evaluate and tell in compiled code, up to generation `pause` or for so many seconds.
+
+        Points that are not a generation of the run are only evaluated there.
+        """
+        run, batch, before = self.run, self.run.batch, self.run.tally.nfev
+        sampling = self.sampling
+        if not sampling:
+            self.ask()
+        run.pause = pause if sampling else loop.NO_TELL
         compiled(loop.cycle)(run, *target, int(1e9 * seconds))
         if run.tally.nfev > before:
             self._after_generations()
+        elif not sampling and batch.cursor == batch.end:
+            self.tell(batch.values[: batch.end])
 
     def _after_generations(self) -> None:
         run = self.run
@@ -160,7 +169,7 @@ class Search:
             ends.closed_at, ends.final_x, ends.final_f = run.tally.nit, run.batch.X[0].copy(), value
             ends.final_maxcv = float(run.penalty.column[0]) if run.on_penalize else 0.0
         else:
-            ends.started, run.record.best_f = True, value
+            ends.started, run.record.best_f = True, run.batch.values[0]
         self._single = None
         self.decide()
 
@@ -339,12 +348,19 @@ class Search:
     def _make_procedure(self) -> Procedure[object]:
         run, log = self.run, self.log
         if log.name == "survey":
-            return first_steps.survey(self.settings)
+            return first_steps.survey(self.settings, log.seed)
         end = Ending.of(run, noisy=False)
-        elsewhere = end.level > log.f + end.margin
+        elsewhere = end.misses(log.f)
         slack = end.slack if end.stop in CONVERGED and not elsewhere else finest_slack(run, log.f)
         stds = None if elsewhere else mapping.stds(run)
-        brief = Brief(self.mean, stds, self.course.steps, slack, run.penalty.standing.ctol.copy())
+        brief = Brief(
+            self.mean,
+            stds,
+            self.course.steps,
+            slack,
+            run.penalty.standing.ctol.copy(),
+            run.penalty.gamma > 0,
+        )
         return check(self.settings, brief, log)
 
     def _rescale_constraints(self) -> bool:
@@ -354,16 +370,12 @@ class Search:
             return False
         tally, standing, steps = self.run.tally, self.run.penalty.standing, self.course.steps
         x = tally.best_x
-        sizes = np.minimum(
-            10 * steps, np.maximum(abs(x), 0.01 * np.where(space.x0, abs(space.x0), steps))
-        )
-        sizes = np.where(space.integer, 0.0, np.maximum(sizes, 1e-5 * abs(x)))
-        standing.ctol[:] = constraints.tolerances(x, sizes, space.low, space.high)
+        standing.ctol[:] = constraints.tolerances(space, x, steps)
         if tally.best_f == inf or (constraints.violations(standing.g) <= 2 * standing.ctol).all():
             if tally.best_f < inf and constraints.ctol is None:  # no change for a small excess
                 np.maximum(standing.ctol, constraints.violations(standing.g), out=standing.ctol)
             return False
-        standing.value, tally.best_f, self.run.record.best_f = tally.best_f, inf, inf
+        standing.value, tally.best_f, self.run.penalty.run_f = tally.best_f, inf, inf
         self.verdict.stop = ""
         return True
 

@@ -11,7 +11,7 @@ from math import inf
 import numpy as np
 
 from .._kernels.run import Run
-from .._kernels.stopping import EPS, REPORTS, SINGLE, tolerances
+from .._kernels.stopping import CANCELLED, EPS, REPORTS, SINGLE, tolerances
 from .._native.jit import Floats
 from .._problem.settings import Settings
 from .check import Finding
@@ -21,6 +21,8 @@ from .projection import BAND
 _HOPELESS = frozenset({"fixed", "nonfinite", "diverged", "noeffect"})  # no further run can help
 _COARSE = 1e-3  # of the first values' spread: a step of the values above it is no rounding
 _LOOSE = 0.01  # of the first steps: above it a run has stopped by a loose tolerance, not collapsed
+_GAP = 1e-7  # relative: between a feasible value and the Lagrangian's
+_APART = 1e-8  # of the first values' spread: what values may differ by at xtol's default
 _RETESTS = 3  # of one run
 _SETBACKS = 4  # runs that may go on from a best point although the one before did not converge
 _FOLLOW_UPS = 20  # and such runs in all, besides two for each integer variable
@@ -39,6 +41,10 @@ def finest_slack(run: Run, value: float) -> float:
     return 100 * max(tolerances(run.record, value)[1], 8 * EPS * value)
 
 
+def _noisy_level(run: Run) -> float:
+    return inf if run.on_penalize and run.penalty.run_f == inf else run.noise.level
+
+
 @dataclass(frozen=True)
 class Ending:
     """What a run's record says about its end."""
@@ -46,7 +52,8 @@ class Ending:
     stop: str  # the criterion, if this end holds
     level: float  # the value at which it ended
     slack: float  # the difference of values that it could not resolve
-    margin: float  # by which the best value may differ from `level`
+    below: float  # how far below `level` the best value may lie and still be this run's,
+    above: float  # and how far above
     sure: bool  # whether the values agreed before the steps gave out
 
     @classmethod
@@ -54,7 +61,7 @@ class Ending:
         record, level = run.record, run.batch.low
         report = REPORTS[record.report] or "stagnation"
         if level == inf:
-            return cls("stagnation" if report == "abandoned" else report, inf, 0.0, 0.0, False)
+            return cls("stagnation" if report == "abandoned" else report, inf, 0.0, 0.0, 0.0, False)
         absolute = tolerances(record, level)[0]
         recent = [value for value in record.recent.tolist() if value < inf] or [level]
         wobble = max(recent) - min(recent)
@@ -64,23 +71,35 @@ class Ending:
             10 * wobble,
             3 * record.spread * (rounded and not record.discrete),
         )
+        if report in ("xtol", "precision"):  # small steps are no excuse for values far apart
+            most = max(_APART, 1e3 * max(record.xtol, record.ftol)) * record.f_unit
+            slack = max(finest_slack(run, level), min(slack, most))
         # The objective's own rounding can end a run in other ways than a convergence test.
         settled = {
             "flat": rounded,
-            "stagnation": wobble <= max(absolute, SINGLE * min(abs(level), record.f_unit)),
+            "stagnation": wobble
+            <= max(absolute, SINGLE * min(abs(level), record.f_unit), CANCELLED * record.f_unit),
             "condition": wobble <= absolute,
         }
         stop = "stagnation" if report == "abandoned" else report
         if settled.get(report) and record.f_unit and not noisy:
             stop = "precision"
-        margin = slack
-        if run.on_penalize:  # a point that uses up its tolerances is lower by this much
-            bought = float(abs(run.penalty.gamma) @ run.penalty.standing.ctol)
+        below = above = slack
+        if run.on_penalize:
+            prices = abs(run.penalty.gamma)
+            bought = float(prices @ run.penalty.standing.ctol)  # by using up the tolerances
             slack += 100 * BAND * bought
-            margin = (
-                slack + 3 * bought + 100 * SINGLE**1.5 * max(abs(level), min(1.0, record.f_unit))
+            below = slack + 3 * bought
+            # The Lagrangian's minimum is a lower bound, which is exact only with exact multipliers.
+            scale = max(
+                abs(level), min(1.0, record.f_unit), 1e-3 * float(prices @ run.penalty.reach)
             )
-        return cls(stop, level, slack, margin, report == "ftol")
+            above = below + _GAP * scale
+        return cls(stop, level, slack, below, above, report == "ftol")
+
+    def misses(self, value: float) -> bool:
+        """Whether a point with this value is better than where the run ended."""
+        return value < self.level - self.below
 
 
 @dataclass
@@ -121,7 +140,7 @@ class Verdict:
         shares = (run.dist.stds[:n] / steps)[run.record.continuous[:n] > 0]
         if not shares.size or shares.min() >= _LOOSE or shares.max() < 1e-100:
             return None
-        if self.retests and abs(end.level - self.claim) <= end.margin:
+        if self.retests and abs(end.level - self.claim) <= end.above:
             return None
         if self.retests >= _RETESTS:
             return Action.CLOSE
@@ -148,7 +167,7 @@ class Verdict:
         """
         end, best = Ending.of(run, noisy=False), run.tally.best_f
         stop, checked = end.stop, best if finding is None else finding.value
-        claims, above = stop in CONVERGED, end.level > checked + end.margin
+        claims, above = stop in CONVERGED, end.misses(checked)
         failure = "stagnation" if claims else stop
         if self.covers(best) and (self.stop in CONVERGED or not claims or above):
             if not (last and self.stop not in CONVERGED and self._may_go_on(settings)):
@@ -157,8 +176,14 @@ class Verdict:
             return self._close(stop, best, 0.0)
 
         doubtful |= bool(settings.constraints) or not end.sure or bool(finding and finding.kinked)
-        improved = best < checked - end.slack
-        if claims and doubtful and not above and not improved:
+        improved = (
+            best < checked - end.slack and end.misses(best)
+            if claims
+            else best < checked - finest_slack(run, best)
+        )
+        # With at most one real variable, the check leaves no direction untried.
+        exhaustive = settings.space.n - settings.space.integers <= 1
+        if claims and doubtful and not (above or improved or exhaustive):
             action = self._retest(run, end, steps[settings.space.free])
             if action is Action.RETEST:
                 return action
@@ -171,14 +196,16 @@ class Verdict:
                 return Action.CHECK
             return self._close(failure, best, 0.0)
 
+        if finding.flat and run.on_penalize and abs(best) > run.penalty.standing.usual > 0:
+            return self._close("flat", best, 0.0)  # a plateau above other values: failures, perhaps
         if not finding.repeatable and not (claims and end.sure and not above):
             self.setbacks = _SETBACKS  # under noise a lower value is luck
             return self._close("stagnation", best, inf)
         if best < inf and not improved:
-            if settings.space.integers == settings.space.n:  # every neighbour has been tried
-                return self._close("ftol", best, end.slack if claims else 0.0)
-            if claims and abs(end.level - checked) <= end.margin:
-                return self._close(stop, best, end.slack)
+            if claims and not above and best <= end.level + end.above:
+                return self._close(stop, best, end.below)
+            if exhaustive:
+                return self._close("ftol", best, finest_slack(run, best))
         self.setbacks += not claims or not best < self.began_at - end.slack
         self.follow_ups += 1
         return Action.FOLLOW_UP if self._may_go_on(settings) else self._close(failure, best, 0.0)
@@ -188,7 +215,7 @@ class Verdict:
 
         Of two with the same level, one that converged is the better.
         """
-        level = run.noise.level if run.record.best_f < inf else inf
+        level = _noisy_level(run)
         if not self.stop or not self.mean.size:
             return True
         lead = (REPORTS[run.record.report] in CONVERGED) - (self.stop in CONVERGED)
@@ -207,5 +234,5 @@ class Verdict:
             stop = "stagnation" if action else stop
         if not self.prefers(run):
             return self._close(self.stop, self.value, self.slack)
-        self.mean, level = mean, run.noise.level if run.record.best_f < inf else inf
+        self.mean, level = mean, _noisy_level(run)
         return self._close(stop, level, 100 * tolerances(run.record, min(level, 1e300))[0])

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import rosen
 
 from nbcma import functions, minimize
 from nbcma.functions import rosenbrock, sphere
-from tests.helpers import NAMES, dimension
+from tests.helpers import NAMES, Spy, check, dimension, seeds
 
 X0 = np.full(6, 3.0)
 
@@ -87,3 +88,93 @@ def test_getting_caught_on_a_ridge_is_no_success():
     for seed in range(20):
         result = minimize(lambda x: np.sqrt(abs(x)).sum(), np.full(10, 3), 2, rng=seed)
         assert not result.success or abs(result.x).max() < 1e-6
+
+
+@seeds
+def test_a_penalty_around_a_small_region(seed):
+    centre = np.linspace(1, 2, 10)
+    fun = lambda x: np.sum((x - centre) ** 2) if abs(x - centre).max() < 0.5 else 1e10
+    check(minimize(fun, centre + 0.25, rng=seed), centre)
+
+
+@seeds
+def test_a_penalty_does_not_set_the_tolerance(seed):
+    fun = lambda x: 1e-12 * rosen(x) if min(x[:2]) > 0 else 1e10
+    check(minimize(fun, [0.1] * 4, 0.5, rng=seed), np.ones(4))
+
+
+@seeds
+def test_rounded_values(seed):
+    check(
+        minimize(lambda x: round(np.sum((x - 0.3) ** 2), 6), np.ones(6), 0.5, rng=seed),
+        0.3,
+        atol=1e-3,
+    )
+
+
+@seeds
+def test_a_penalty_steers_like_nan(seed):
+    def points(failure):
+        spy = Spy(lambda x: sphere(x - 1) if abs(x - 1).max() < 0.5 else failure)
+        check(minimize(spy, [1.2] * 5, 5, rng=seed), np.ones(5))
+        return spy.points[:400]
+
+    assert_allclose(points(1e10), points(np.nan))
+
+
+@seeds
+def test_an_objective_in_single_precision(seed):
+    t = np.linspace(0, 5, 20, dtype="f4")
+    y = (3 * np.exp(-0.7 * t) + 0.01 * np.sin(9 * t)).astype("f4")
+
+    def misfit(p):
+        a, k = p.astype("f4")
+        return np.sum((a * np.exp(-k * t) - y) ** 2)
+
+    check(minimize(misfit, [2, 1], rng=seed), [3, 0.7], rtol=1e-2)
+
+
+@seeds
+def test_a_valley_whose_values_are_below_ftol(seed):
+    result = minimize(
+        lambda x: 1e-13 * (1 + rosen(x[:4])) + x[4] ** 2, [0, 0, 0, 0, 2], 0.5, rng=seed
+    )
+    assert result.success
+    assert rosen(result.x[:4]) < 1e-5 or result.x[0] < 0  # the other minimum
+
+
+@seeds
+def test_a_run_that_ends_above_the_start_goes_on_from_there(seed):
+    def fun(x):
+        return min(1e6 * sphere(x - 1) - 1, sphere(x + 2))
+
+    check(minimize(fun, [1.0003] * 3, 2, rng=seed), np.ones(3), atol=1e-7)
+
+
+@seeds
+def test_a_rate_too_fast_to_be_seen_is_no_minimum(seed):
+    t = np.linspace(0, 5, 20)
+    result = minimize(
+        lambda p: np.sum((p[0] * np.exp(-abs(p[1]) * t) - 3 * np.exp(-0.7 * t)) ** 2),
+        [2, 1e5],
+        rng=seed,
+    )
+    assert result.success
+    assert_allclose(abs(result.x), [3, 0.7], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [lambda x: (x[0] - 1) ** 2, lambda x: (x.sum() - 1) ** 2, lambda x: (x[0] * x[1] - 1) ** 2 + 1],
+)
+def test_a_minimum_that_is_not_isolated_says_so(fun):
+    for seed in range(5):
+        result = minimize(fun, [2, 3, 4], rng=seed)
+        assert result.success
+        assert result.fun % 1 < 1e-10
+
+
+def test_a_budget_that_ends_the_check_is_no_success():
+    whole = minimize(sphere, X0, 2, rng=0)
+    assert whole.success
+    assert not minimize(sphere, X0, 2, maxiter=whole.nit - 1, rng=0).success

@@ -8,10 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import nbcma
-from nbcma._kernels import linalg, random, ranking, sampling
-from nbcma._kernels.jit import compiled
-from nbcma._kernels.state import padded, row_length
-from nbcma._noise import rank_twice
+from nbcma._kernels import batch, linalg, random, sampling
+from nbcma._kernels.integers import quantile
+from nbcma._kernels.noise import rank_twice
+from nbcma._native.jit import compiled
+from nbcma._native.structure import padded, row_length
+from tests.helpers import run_of
 
 sizes = st.integers(1, 70) | st.sampled_from([127, 128, 129, 200, 301])
 
@@ -108,13 +110,13 @@ def test_orthogonal_rows_keep_their_lengths(n, rows):
 def test_argsort_is_stable(values, copies):
     keys = np.tile(values, copies)
     order = np.empty(keys.size, np.int64)
-    compiled(ranking.argsort)(keys, order, keys.size)
+    compiled(batch.argsort)(keys, order, keys.size)
     assert_array_equal(order, keys.argsort(kind="stable"))
 
 
 def test_ties_share_their_weights():
     opt = nbcma.Optimizer(np.zeros(3), 1.0, popsize=6, rng=0)
-    w, X = opt._state.weights.copy(), opt.ask()
+    w, X = run_of(opt).rates.weights.copy(), opt.ask()
     opt.tell(X, [5, 1, 1, 0, np.nan, 5])
     assert_allclose(opt.mean, w[0] * X[3] + (w[1] + w[2]) / 2 * (X[1] + X[2]))
 
@@ -122,8 +124,10 @@ def test_ties_share_their_weights():
 @given(st.integers(2, 30), st.integers(0, 1000))
 def test_noise_measure_matches_its_definition(lam, seed):
     first, again = np.random.default_rng(seed).normal(size=(2, lam))
-    keys, again = np.empty(lam), again[:2]
-    measure = compiled(rank_twice)(first, again, keys)
+    run, again = run_of(nbcma.Optimizer([0], 1, popsize=lam, noise=True)), again[:2]
+    run.batch.values[: lam + 2], run.batch.end = np.r_[first, again], lam + 2
+    compiled(rank_twice)(run.noise, run.batch)
+    measure, keys = run.noise.measure / 0.3, run.batch.keys
     ranks = stats.rankdata(np.c_[first, np.r_[again, first[2:]]], "ordinal").reshape(lam, 2)
 
     def limit(rank):
@@ -132,3 +136,8 @@ def test_noise_measure_matches_its_definition(lam, seed):
     terms = [2 * (abs(a - b) - 1) - limit(a - (a > b)) - limit(b - (b > a)) for a, b in ranks[:2]]
     assert measure == pytest.approx(np.mean(terms))
     assert_array_equal(keys[2:].argsort(), first[2:].argsort())
+
+
+@given(st.floats(1e-8, 0.499))
+def test_normal_quantile(p):
+    assert compiled(quantile)(p) == pytest.approx(stats.norm.isf(p), abs=1e-12)

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nbcma
 from nbcma.functions import rosenbrock, sphere
 from perf.problems import quadratic
-from tests import reference
-from tests.helpers import NAMES, dimension, ellipsoid_args, step
+from tests.helpers import NAMES, dimension, ellipsoid_args, run_of, step
+from tests.variants import reference
 
 CORE = [nbcma.CMA(), nbcma.CMA(active=False)]
 
@@ -42,7 +42,7 @@ def test_random_ranking_moves_neither_mean_nor_covariance(variant):
     rng, means, covariances = np.random.default_rng(0), [], []
     for seed in range(5000):
         opt = nbcma.Optimizer(np.zeros(4), 1.0, variant, rng=seed)
-        s = opt._state
+        s = run_of(opt).dist
         s.p_sigma[:4], s.p_c[:4] = rng.normal(size=(2, 4))
         s.gamma_sigma, s.gap = 1.0, 1
         means.append(step(opt, lambda x: rng.random()).mean)
@@ -131,8 +131,8 @@ def test_nes_and_rank_mu_differ_by_eta_squared():
 def test_the_prior_of_eq_28_gives_map_cma():
     n, r, sigma, x0 = 4, 2.0, 0.5, np.ones(4)
     direct = step(nbcma.Optimizer(x0, sigma, nbcma.MAPCMA(r), rng=0), sphere)
-    s, nu = direct._state, 1.0
-    p_c = s.p_c[:n] @ s.U[:n, :n]
+    s, dist, nu = run_of(direct).rates, run_of(direct).dist, 1.0
+    p_c = dist.p_c[:n] @ dist.U[:n, :n]
     psi = (nu + n + 2 - s.c_1 / s.c_mu) * sigma**2
     prior = x0 + r * sigma * p_c, s.c_1 / (r * r * s.c_mu), psi, nu
     igo = step(nbcma.Optimizer(x0, sigma, nbcma.RankMu(s.c_m, s.c_mu, prior=prior), rng=0), sphere)

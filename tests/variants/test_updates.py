@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nbcma
-from tests import reference
+from tests.helpers import own, run_of
+from tests.variants import reference
 
 SIZES = [(1, 4), (2, 6), (5, 8), (10, 10), (9, 60), (21, 7), (37, 13)]
 
@@ -50,13 +51,13 @@ class TestEverySize:
     @pytest.mark.parametrize("lazy", [False, True])
     def test_active(self, n, lam, lazy):
         opt, start = begin(nbcma.CMA(orthogonal=False, lazy=lazy), n, lam)
-        follow(opt, reference.Active(*start, gap=opt._state.gap if lazy else 1))
+        follow(opt, reference.Active(*start, gap=run_of(opt).dist.gap if lazy else 1))
 
     def test_default(self, n, lam):
         opt, start = begin("cma", n, lam)
-        ref = reference.Active(*start, gap=opt._state.gap)
-        assert 1 <= opt._state.chi / ref.chi + 1e-15 < 1.02
-        ref.chi = opt._state.chi
+        ref = reference.Active(*start, gap=run_of(opt).dist.gap)
+        assert 1 <= run_of(opt).rates.chi / ref.chi + 1e-15 < 1.02
+        ref.chi = run_of(opt).rates.chi
         follow(opt, ref)
 
     @pytest.mark.parametrize("r", [None, 1, np.inf])
@@ -101,7 +102,7 @@ class TestEverySize:
         """Ten good generations, then 45 worse ones for every stage of Algorithm 3."""
         opt, start = begin(nbcma.BCMA(strategy, memory), n, lam)
         ref, rng = reference.Bayesian(*start, strategy, memory), np.random.default_rng(0)
-        opt._state.gap = 1
+        run_of(opt).dist.gap = 1
         for k in range(55):
             X, values = generation(opt, lambda x, k=k: rng.random() + (k if k > 9 else -k))
             ref.tell(X, values[0])
@@ -121,12 +122,12 @@ def test_separable(n, lam):
 @pytest.mark.parametrize(("n", "lam"), SIZES[1:])
 def test_diagonal_decoding(n, lam):
     opt, start = begin("dd-cma", n, lam)
-    ref = reference.Decoding(*start, opt._state.gap)
-    ref.chi = opt._state.chi
+    ref = reference.Decoding(*start, run_of(opt).dist.gap)
+    ref.chi = run_of(opt).rates.chi
     for _ in range(30):
         ref.tell(generation(opt)[0])
         assert_agree(opt, ref)
-        ref.beta = opt._state.damping
+        ref.beta = own(opt).damping
     scale = np.sqrt(np.diag(ref.cov))
     exact = np.linalg.cond(ref.cov / np.outer(scale, scale)) ** 0.5
     assert 0.7 * max(1, exact - 1) <= ref.beta <= 1.001 * max(1, exact - 1)
@@ -152,7 +153,7 @@ def test_limited_memory(n, lam):
     ],
 )
 def test_active_constants_are_pycmas(n, lam, expected):
-    s = begin("cma", n, lam)[0]._state
+    s = run_of(begin("cma", n, lam)[0]).rates
     negative = np.minimum(s.weights_cov, 0).sum()
     assert_allclose(
         [s.mu_eff, s.c_1, s.c_mu, s.c_c, s.c_sigma, s.d_sigma, negative], expected, rtol=1e-5

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds
 
 from nbcma import Optimizer, minimize
+from nbcma._search.mapping import to_search, to_user
 from nbcma.functions import ellipsoid, sphere
-from tests.helpers import NAMES, Spy, assert_same, dimension
+from tests.helpers import NAMES, Spy, assert_same, check, dimension, run_of, seeds
 
 
 def test_every_form_of_bounds():
@@ -91,11 +92,11 @@ def test_huge_bounds_cost_no_accuracy(bounds):
 def test_the_map_stays_inside_and_inverts(low, width, sigma0, t, one_sided):
     high = np.inf if one_sided else low + width
     opt = Optimizer([low], sigma0 * width, bounds=[(low, high)])
-    space, point = opt._space, np.array([low + t * width])
-    x = space.to_user(opt._state, point[None])[0]
+    run, point = run_of(opt), np.array([low + t * width])
+    x = to_user(run, point[None])[0]
     assert low <= x[0] <= high
-    back = space.to_search(x, near=point)
-    assert_allclose(space.to_user(opt._state, back[None])[0], x, rtol=1e-12, atol=1e-9 * width)
+    back = to_search(run, x, near=point)
+    assert_allclose(to_user(run, back[None])[0], x, rtol=1e-12, atol=1e-9 * width)
     assert abs(back - point) <= 1e-5 * (width * abs(low) + width**2) ** 0.5 + 1e-9 * abs(low)
 
 
@@ -119,3 +120,26 @@ def test_integers_with_bounds():
     assert_array_equal([result.x, result.mean], [[1, 7, -1, 2]] * 2)
     with pytest.raises(ValueError, match="no integer"):
         minimize(sphere, [0.5], bounds=[(0.2, 0.8)], integrality=[True])
+
+
+@seeds
+@pytest.mark.parametrize("n", [20, 50])
+def test_leading_ones(n, seed):
+    result = minimize(
+        lambda x: -x.cumprod().sum(), np.zeros(n), bounds=[(0, 1)], integrality=True, rng=seed
+    )
+    check(result, np.ones(n))
+
+
+def test_an_ellipsoid_over_binary_variables():
+    optimum = np.arange(20) % 2
+    for seed in range(50):
+        result = minimize(
+            lambda x: ellipsoid(x - optimum),
+            np.zeros(20),
+            bounds=[(0, 1)],
+            integrality=True,
+            rng=seed,
+        )
+        check(result, optimum)
+        assert result.stds.max() < 1

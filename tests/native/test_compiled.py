@@ -14,9 +14,19 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from nbcma import minimize
-from nbcma._search import Search
+from nbcma._call import Call
 from nbcma.functions import rastrigin, rosenbrock, sphere
-from tests.helpers import NAMES, ROOT, Spy, assert_same, command, dimension, environment, python
+from tests.helpers import (
+    NAMES,
+    ROOT,
+    Spy,
+    assert_same,
+    check,
+    command,
+    dimension,
+    environment,
+    python,
+)
 
 X0 = np.full(4, 2.0)
 
@@ -25,7 +35,13 @@ X0 = np.full(4, 2.0)
 def compiled_only(monkeypatch):
     def run(*args, **keywords):
         with monkeypatch.context() as patch:
-            patch.delattr(Search, "_python_generations")
+            through_python = Call._through_python
+
+            def only_x0(call, until):
+                assert not call.search.ends.started
+                through_python(call, until)
+
+            patch.setattr(Call, "_through_python", only_x0)
             return minimize(*args, **keywords)
 
     return run
@@ -165,7 +181,7 @@ def test_ctrl_c_ends_a_compiled_run():
 
 SOLVE = """
     import nbcma
-    from nbcma._kernels import jit
+    from nbcma._native import jit
     assert nbcma.minimize(nbcma.functions.sphere, [1, 2], rng=0).success
     print(sum(len(entry.stats.cache_misses) for entry in jit._ENTRIES.values()))
 """
@@ -207,13 +223,13 @@ def test_after_fork():
 def test_import_is_light():
     code = """
         import sys, nbcma
-        print(len(nbcma._kernels.jit._ENTRIES), {"loky", "tqdm", "matplotlib"} & set(sys.modules))
+        print(len(nbcma._native.jit._ENTRIES), {"loky", "tqdm", "matplotlib"} & set(sys.modules))
     """
     assert python(code) == "0 set()\n"
 
 
 def test_the_core_without_the_jit():
-    files = [f"tests/test_{name}.py" for name in ("updates", "minimize")]
+    files = ["tests/variants/test_updates.py", "tests/test_minimize.py"]
     done = subprocess.run(
         [
             sys.executable,
@@ -233,3 +249,70 @@ def test_the_core_without_the_jit():
         text=True,
     )
     assert done.returncode == 0, done.stdout[-3000:]
+
+
+def test_another_default_was_left_out_before():
+    fun = numba.njit(lambda x, centre=0.0, scale=1.0: scale * (x[0] - centre) ** 2)
+    fun(np.zeros(1), scale=2.0)
+    check(minimize(fun, [1.0], args=(3.0,), rng=0), [3])
+
+
+def test_partial_with_a_keyword_only_parameter():
+    @numba.njit
+    def fun(x, *, centre):
+        return (x[0] - centre) ** 2
+
+    check(minimize(functools.partial(fun, centre=3.0), [0.0], rng=0), [3])
+
+
+def test_a_literal_as_the_value():
+    assert (
+        minimize(
+            numba.njit(lambda x: 0),
+            [0.0],
+            constraints={"type": "ineq", "fun": lambda x: x[0] - 3},
+            rng=0,
+        ).x
+        >= 3
+    )
+
+
+def test_star_args_are_not_taken_for_a_tuple():
+    fun = numba.njit(lambda x, *rest: (x[0] - len(rest)) ** 2)
+    fun(np.zeros(1), 1, 2)
+    check(minimize(fun, [0.0], args=((1, 2),), rng=0), [1])
+
+
+SAME_NAME = {
+    "closures": """
+def make(centre):
+    @numba.njit(cache=True)
+    def fun(x):
+        return (x[0] - centre) ** 2
+    return fun
+""",
+    "modules": """
+def make(centre):
+    return runpy.run_path(f"model{centre}.py", run_name="__main__")["fun"]
+""",
+}
+
+
+@pytest.mark.parametrize("kind", SAME_NAME)
+def test_cached_functions_of_one_name(kind, tmp_path):
+    for centre in 1, 5:
+        model = f"import numba\nfun = numba.njit(cache=True)(lambda x: (x[0] - {centre}) ** 2)"
+        (tmp_path / f"model{centre}.py").write_text(model)
+    (tmp_path / "both.py").write_text(f"""
+import runpy, sys, nbcma, numba, numpy as np
+{SAME_NAME[kind]}
+funs = {{int(centre): make(int(centre)) for centre in sys.argv[1:]}}
+for fun in funs.values():
+    fun(np.zeros(1))
+print(*(nbcma.minimize(fun, [0.0], 1.0, maxiter=30, rng=0).x.round(1)[0] for fun in funs.values()))
+""")
+    for centres in ["1"], ["5"], ["1", "5"]:
+        found = subprocess.check_output(
+            [sys.executable, "both.py", *centres], cwd=tmp_path, env=environment(), text=True
+        )
+        assert found.split() == [f"{centre}.0" for centre in centres]

@@ -14,9 +14,16 @@ from numpy.testing import assert_array_equal
 from scipy.optimize import LinearConstraint
 
 from nbcma import Optimizer, minimize
-from nbcma._judge import Judge
+from nbcma._search.search import Search
 from nbcma.functions import rastrigin, rosenbrock, sphere
-from tests.helpers import NAMES, ROOT, Spy, assert_same, command, dimension, environment, step
+from tests.helpers import (
+    NAMES,
+    Spy,
+    assert_same,
+    command,
+    dimension,
+    environment,
+)
 
 X0 = np.full(4, 3.0)
 
@@ -113,9 +120,9 @@ def test_slow_generations_are_each_saved(path, monkeypatch):
         saved.append(Optimizer.load(path).result.nit if path.exists() else None)
         return sphere(x)
 
-    for module in "nbcma._search", "nbcma._saving":
+    for module in "nbcma._call", "nbcma._output.checkpoint":
         monkeypatch.setattr(f"{module}.perf_counter", lambda: now[0])
-    minimize(slow, X0, popsize=2, maxiter=3, checkpoint=path)
+    minimize(slow, X0, 1, popsize=2, maxiter=3, checkpoint=path)
     assert saved == [None, 0, 0, 1, 1, 2, 2, 3]
 
 
@@ -124,9 +131,9 @@ def test_ctrl_c_waits_for_a_consistent_state(path, monkeypatch):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with monkeypatch.context() as patch:
-            rank = Judge.rank
-            patch.setattr(Judge, "rank", lambda *a: (rank(*a), signal.raise_signal(signal.SIGINT)))
-            for _ in range(3):
+            tell = Search.tell
+            patch.setattr(Search, "tell", lambda *a: (signal.raise_signal(signal.SIGINT), tell(*a)))
+            for _ in range(4):  # the first tells x0
                 with pytest.raises(KeyboardInterrupt):
                     minimize(sphere, X0, checkpoint=path, **options)
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -142,7 +149,7 @@ def test_sigkill_at_random_moments(path):
     expected = minimize(rastrigin, np.full(30, 3), 2, **options)
     code = f"""
         import nbcma
-        nbcma._saving._SHARE = 1.0  # save all the time, so that kills land inside writes too
+        nbcma._output.checkpoint._SHARE = 1.0  # save all the time, so that kills land inside writes too
         from nbcma.functions import rastrigin
         nbcma.minimize(rastrigin, [1], maxiter=1)
         print(flush=True)
@@ -212,7 +219,12 @@ def test_damaged_and_foreign_files_are_refused(saved):
 @pytest.mark.parametrize(
     ("name", "value", "text"),
     [
-        ("nbcma_format", 2, "newer"),
+        ("nbcma_format", 3, "newer"),
+        ("mean", np.full(4, np.nan), "damaged"),
+        ("sigma", np.inf, "damaged"),
+        ("sigma", 0.0, "damaged"),
+        ("factor", np.full((4, 4), np.inf), "damaged"),
+        ("p_c", np.full(4, np.nan), "damaged"),
         ("mean", np.zeros(9), "mean"),
         ("popsize", 10**12, "popsize"),
         ("stop.trail_size", 10**6, "trail_size"),
@@ -254,47 +266,3 @@ def test_a_failed_write_keeps_the_old_file(saved, monkeypatch):
         Optimizer(X0).save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
-
-
-FORMAT_1 = ROOT / "tests" / "checkpoints"
-
-
-@pytest.mark.parametrize("variant", NAMES)
-def test_format_1_opens_whole(variant, path):
-    """These files hold 12 generations on Rosenbrock, and are never written again."""
-    source = FORMAT_1 / f"format1-{variant}.npz"
-    opt = Optimizer.load(source)
-    opt.save(path)
-    with np.load(source) as old, np.load(path) as new:
-        for name in old:
-            assert_array_equal(new[name], old[name])
-    before = opt.result
-    assert (before.nit, before.fun) == (12, pytest.approx(rosenbrock(before.x)))
-    assert step(opt, rosenbrock, 300).result.fun < before.fun
-
-
-def format_1_call(path, maxfev):
-    return minimize(
-        sphere,
-        X0,
-        1,
-        bounds=[(-5, 5)],
-        integrality=[1, 0, 0, 0],
-        constraints=LinearConstraint([0, 1, 1, 0], 2),
-        noise=True,
-        restarts="bipop",
-        history=True,
-        popsize=12,
-        maxfev=maxfev,
-        rng=0,
-        checkpoint=path,
-    )
-
-
-def test_format_1_of_a_call_resumes(path):
-    path.write_bytes((FORMAT_1 / "format1-minimize.npz").read_bytes())
-    with np.load(path) as old:
-        result = format_1_call(path, 12_000)
-        assert_array_equal(result.history.best[: old["nit"]], old["history.best"])
-        assert result.nit > old["nit"] > 0 < old["nrestarts"]
-    assert result.fun == pytest.approx(2, rel=1e-4)

@@ -1,0 +1,127 @@
+"""Checkpoints and pickles that earlier releases wrote. Those files are never written again."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy.optimize import LinearConstraint
+
+import nbcma
+from nbcma import Optimizer, minimize
+from nbcma.functions import rosenbrock, sphere
+from tests.helpers import NAMES, ROOT, check, step
+
+X0 = np.full(4, 3.0)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+RENAMED = {"first_popsize": "course.popsize"}
+FILES = ROOT / "tests" / "checkpoints"
+
+
+@pytest.mark.parametrize("variant", NAMES)
+def test_format_1_opens_whole(variant, path):
+    """These files hold 12 generations on Rosenbrock, and are never written again."""
+    source = FILES / f"format1-{variant}.npz"
+    opt = Optimizer.load(source)
+    opt.save(path)
+    with np.load(source) as old, np.load(path) as new:
+        for name in old.keys() - {"nbcma_format", "stop.verdict"}:
+            # Format 1 also held fixed rates, and other variants' fields as zeros.
+            if name in new or (old[name].any() and not name.startswith("eta_")):
+                assert_array_equal(new[RENAMED.get(name, name)], old[name])
+    before = opt.result
+    assert (before.nit, before.fun) == (12, pytest.approx(rosenbrock(before.x)))
+    assert step(opt, rosenbrock, 300).result.fun < before.fun
+
+
+def format_1_call(path, maxfev):
+    return minimize(
+        sphere,
+        X0,
+        1,
+        bounds=[(-5, 5)],
+        integrality=[1, 0, 0, 0],
+        constraints=LinearConstraint([0, 1, 1, 0], 2),
+        noise=True,
+        restarts="bipop",
+        history=True,
+        popsize=12,
+        maxfev=maxfev,
+        rng=0,
+        checkpoint=path,
+    )
+
+
+def test_format_1_of_a_call_resumes(path):
+    path.write_bytes((FILES / "format1-minimize.npz").read_bytes())
+    with np.load(path) as old:
+        result = format_1_call(path, 12_000)
+        assert_array_equal(result.history.best[: old["nit"]], old["history.best"])
+        assert result.nit > old["nit"] > 0 < old["nrestarts"]
+    assert result.fun == pytest.approx(2, rel=1e-4)
+
+
+def resumed(name, path, *args, **options):
+    path.write_bytes((FILES / f"{name}.npz").read_bytes())
+    return minimize(*args, rng=0, checkpoint=path, **options)
+
+
+def test_format_1_with_the_default_steps_of_its_release_resumes(path):
+    problem = {"fun": rosenbrock, "x0": [0.5, 10, 4], "bounds": [(None, None), (0, None), (0, 8)]}
+    assert resumed("format1-default-steps", path, maxiter=15, **problem).nfev == 107
+    assert minimize(maxiter=20, rng=0, checkpoint=path, **problem).nfev == 107 + 5 * 7 + 1
+    check(minimize(rng=0, checkpoint=path, **problem), [1, 1, 1])
+    with pytest.raises(ValueError, match="sigma0"):
+        resumed("format1-default-steps", path, sigma0=1, **problem)
+
+
+def test_format_1_with_an_equality_resumes(path):
+    plane = {"type": "eq", "fun": lambda x: x[0] + x[1] - 2}
+    check(
+        resumed("format1-equality", path, sphere, [3, 3, 3], constraints=plane),
+        [1, 1, 0],
+        atol=1e-4,
+    )
+
+
+def test_format_1_of_a_finished_call_resumes(path):
+    before = Optimizer.load(FILES / "format1-finished.npz").result
+    result = resumed("format1-finished", path, sphere, [3, 3, 3])
+    assert result.success
+    assert result.fun <= before.fun
+    assert result.nfev < before.nfev + 100
+
+
+def unpickled(name):
+    return pickle.loads((ROOT / "tests" / "pickles" / f"release-0.1-{name}.pkl").read_bytes())
+
+
+def test_a_pickled_optimizer_of_release_0_1():
+    opt, X, before = unpickled("optimizer")
+    for name in "x", "fun", "nfev", "mean", "stds", "cov":
+        np.testing.assert_allclose(opt.result[name], before[name], rtol=1e-12)
+    assert_array_equal(opt.result.history.mean, before.history.mean)
+    opt.tell(X, [rosenbrock(x) for x in X])
+    while not opt.stop:
+        step(opt, rosenbrock)
+    check(opt.result, [1, 1, 1])
+
+
+def test_pickled_results_of_release_0_1():
+    result = unpickled("result")
+    assert result.history.nit.tolist() == [1, 2, 3, 4, 5, 6]
+    assert len(nbcma.plot(result).axes) == 4
+    assert "objective" in str(unpickled("profile"))
+
+
+def test_pickled_settings_of_release_0_1():
+    settings = unpickled("settings")
+    assert settings[:3] == [nbcma.CMA(active=False), nbcma.MAPCMA(2), nbcma.LRACMA(eta_mean=0.5)]
+    for variant in settings:
+        assert minimize(sphere, np.ones(30), 0.1, variant, maxiter=20, rng=0).fun < 30
