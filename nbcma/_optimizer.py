@@ -16,6 +16,7 @@ from ._problem.constraints import Constraints
 from ._problem.objective import as_values
 from ._problem.settings import TOLERANCE, Limits, Restarts, Settings, popsize
 from ._problem.space import Space
+from ._search.flight import Flight
 from ._search.search import Search
 from ._variants import Variant, resolve
 
@@ -78,6 +79,7 @@ class Optimizer:
     def _adopt(self, search: Search, recorder: Recorder | None) -> None:
         self.popsize = search.run.batch.lam
         self._search, self._recorder = search, recorder
+        self._flight: Flight | None = None
         search.observer = recorder.record if recorder else None
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -86,19 +88,38 @@ class Optimizer:
         else:
             super().__setattr__(name, value)
 
-    def ask(self) -> Floats:
-        """The points that the search needs next, as rows. They replace any that were not told.
+    def ask(self, k: int | None = None) -> Floats:
+        """The points that the search needs next, as rows. They replace a batch that was not told.
 
-        There are `popsize` of them, and a few more with `noise`.
+        There are `popsize` of them, except with `noise`, "lq-cma" and "auto". `ask(k)` gives k
+        further points and discards nothing. From then on `tell` takes any of the points that wait,
+        in any order, late or never.
         """
         search = self._search
         if not search.run.dist.n:
             raise ValueError("the bounds fix every variable: there is nothing to ask for")
-        search.withdraw(forget=True)
-        return search.ask().copy()
+        if k is None and not self._flight:
+            search.withdraw(forget=True)
+            return search.ask().copy()
+        k = search.run.batch.lam if k is None else _checks.whole("k", k, 0)
+        self._flight = self._flight or Flight(search)
+        return self._flight.ask(k)
 
     def tell(self, X: ArrayLike, values: ArrayLike) -> None:
         """Learn from the last batch. Its rows may come in any order, and any may be replaced."""
+        if self._flight:
+            points = np.atleast_2d(_checks.floats("X", X))
+            if points.ndim > 2 or points.shape[1] != self._search.settings.space.x0.size:
+                raise ValueError(
+                    f"X must have a row like those of ask for each point, got shape {points.shape}"
+                )
+            single = np.ndim(X) == 1 and not np.iterable(values)
+            self._flight.tell(points, as_values([values] if single else values, len(points)))
+        else:
+            self._tell_batch(X, values)
+        self.__dict__["popsize"] = self._search.run.batch.lam
+
+    def _tell_batch(self, X: ArrayLike, values: ArrayLike) -> None:
         search = self._search
         if not search.run.batch.end:
             raise RuntimeError("tell needs a batch: call ask before each tell")
@@ -110,7 +131,6 @@ class Optimizer:
             )
         changed = points.tobytes() != asked.tobytes()
         search.tell(as_values(values, len(asked)), points if changed else None)
-        self.__dict__["popsize"] = search.run.batch.lam
 
     @property
     def stop(self) -> str | None:
@@ -143,9 +163,13 @@ class Optimizer:
             out["history"] = self._recorder.history()
         return out
 
+    def _capture(self) -> archive.Snapshot:
+        saved = snapshot.capture(self._search, self._recorder)
+        return saved | snapshot.capture_flight(self._flight) if self._flight else saved
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, atomically. A batch that waits for `tell` is kept."""
-        archive.write(path, snapshot.capture(self._search, self._recorder))
+        archive.write(path, self._capture())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, constraints: Any = None) -> "Optimizer":
@@ -160,7 +184,7 @@ class Optimizer:
 
     def __getstate__(self) -> dict[str, Any]:
         constraints = self._search.settings.constraints
-        state: dict[str, Any] = snapshot.capture(self._search, self._recorder)
+        state: dict[str, Any] = self._capture()
         return state | {_CONSTRAINTS: constraints.given if constraints else None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -182,3 +206,4 @@ class Optimizer:
         self.ftarget, self.xtol, self.ftol = limits.ftarget, limits.xtol, limits.ftol
         self.noise, self.history = settings.noise, bool(recorder)
         self._adopt(search, recorder)
+        self._flight = snapshot.restore_flight(search, saved)

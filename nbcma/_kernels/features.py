@@ -36,7 +36,6 @@ def margin(run: Run) -> None:
 def count_feasible(run: Run) -> None:
     """`loop.count` under constraints."""
     clean_values(run)
-    discard_failures(run.penalty.standing, run.batch)
     least = note_feasible(run.penalty, run.batch, run.tally)
     if least < 0.99 * run.penalty.least:  # coming closer is progress too
         run.penalty.least, run.record.best_age = least, run.record.age
@@ -45,6 +44,7 @@ def count_feasible(run: Run) -> None:
 @kernel
 def penalize(run: Run) -> None:
     batch, penalty, record = run.batch, run.penalty, run.record
+    discard_failures(penalty.standing, batch)
     for i in range(batch.lam):
         if penalty.merits[i] < penalty.run_f:
             penalty.run_f, record.best_age = penalty.merits[i], record.age

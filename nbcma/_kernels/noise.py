@@ -66,7 +66,8 @@ def rank_twice(noise: Noise, batch: Batch) -> None:
             a, b = rank[2 * i], rank[2 * i + 1]
             luck = _chance_level(lam, a - (a > b)) + _chance_level(lam, b - (b > a))
             total += 2 * (abs(a - b) - 1) - luck
-    noise.measure += _SMOOTHING * (total / k - noise.measure)
+    if k:
+        noise.measure += _SMOOTHING * (total / k - noise.measure)
 
 
 @kernel

@@ -15,6 +15,9 @@ _LARGEST = 1e150
 _YES_OR_NO = 3
 _LAG = 0.65  # chosen on COCO's bbob-constrained and on published problems
 _STIFFEST = 10.0  # times as much as the objective may a quadratic term vary over a batch
+# And this share of the objective's first variation at least, at the steps of that time. Otherwise a
+# constraint whose multiplier is zero would be forgotten.
+_SOFTEST = 1e-3
 _FAILED = 1e6  # times the usual value: one that large which repeats marks failed evaluations
 _JUMP = 10.0  # deviations of g
 
@@ -49,6 +52,7 @@ class Penalty(Structure):
     last_g: Floats = saved("lagrangian.last_g")
     reach: Floats = saved("lagrangian.reach")  # the widest spread of g seen near its boundary
     lag: Floats = saved("lagrangian.lag")  # the recent mean of g, in its deviations
+    first_change: float = saved("lagrangian.first_change")  # the first spread of the objective
     centre: Floats  # of g over the batch
     spread: Floats
     lowest: Floats
@@ -61,14 +65,14 @@ def discard_failures(standing: Standing, batch: Batch) -> None:
     """Turn a constant that the objective returns for failures into inf. With penalties added it
     would no longer be constant, and pass for a landscape."""
     values, low, high, ties = batch.values, inf, -inf, 0
-    for i in range(batch.start, batch.end):
+    for i in range(batch.lam):
         if values[i] < inf:
             ties = ties + 1 if values[i] == high else 0 if values[i] > high else ties
             low, high = min(low, values[i]), max(high, values[i])
-    if low < inf and low != 0.0 and (low < high or not standing.usual):
+    if low < high and low != 0.0:
         standing.usual = abs(low)
     if ties and high > _FAILED * standing.usual > 0.0:
-        for i in range(batch.start, batch.end):
+        for i in range(batch.end):
             values[i] = inf if values[i] == high else values[i]
 
 
@@ -87,7 +91,8 @@ def note_feasible(penalty: Penalty, batch: Batch, tally: Tally) -> float:
                 if violation < inf:
                     amount[k] = violation if amount[k] in (0.0, violation) else inf
                     standing.count[k] += 1
-        standing.any_finite |= batch.values[i] < inf
+        if batch.values[i] < inf and not standing.any_finite:
+            standing.any_finite, standing.usual = 1, abs(batch.values[i])
         merits[i], penalty.column[i] = batch.values[i] if feasible else inf, maxcv
         if i == batch.start or merits[i] < merits[best]:
             best = i
@@ -220,11 +225,15 @@ def add_penalties(penalty: Penalty, batch: Batch, n: int) -> None:
                 values[i] = inf
     count = int(_summarize(penalty, batch))
     change = _spread_of_values(batch, count) if count else 0.0
+    penalty.first_change = penalty.first_change or change
     for k in range(m if count else 0):
         if penalty.omega[k] == 0.0 and not _is_wall(penalty, k):
             _engage(penalty, batch, k, count, change / n)
         if penalty.omega[k] * penalty.spread[k] ** 2 > _STIFFEST * change:
             penalty.omega[k] = _STIFFEST * change / penalty.spread[k] ** 2
+        if penalty.omega[k] > 0.0 and penalty.reach[k] > 0.0:
+            softest = _SOFTEST * penalty.first_change / penalty.reach[k] / penalty.reach[k]
+            penalty.omega[k] = min(max(penalty.omega[k], softest), _LARGEST)
     for i in range(batch.lam):
         total = _total(penalty, G[i], penalty.typical[i] or not count)
         values[i] = values[i] + total if abs(values[i] + total) < inf else inf

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._kernels.stopping import RECENT
 from .._native.jit import Floats
 from .._problem.space import LARGEST, Space, capped
 from .archive import FORMAT, MARK, Snapshot, take, version
@@ -30,6 +31,7 @@ def _from_format_1(saved: Snapshot) -> None:
     free = np.flatnonzero(bounds[0] < bounds[1]) if bounds.shape == (2, sigma0.size) else []
     added = {
         ADDED: True, "course.steps": sigma0, "course.wide": sigma0, "first_steps": sigma0[free],
+        "stop.recent": np.resize([take(saved, f"stop.streak_{end}", "f") for end in ("low", "high")], RECENT),
         "restarts.popsize": take(saved, "course.popsize", "i"),
         "restarts.level": take(saved, "stop.rival", "f"),
         "setup.restarts": "", "setup.noise": False, "setup.constraints": "",

@@ -47,7 +47,7 @@ class Callback:
     def _call(self, search: Search) -> Any:
         if self._by_result:
             return self._function(intermediate_result=result(search, None, full=False))
-        x = search.answer()[0]
+        x = search.best()[0]
         if not self._second:
             return self._function(x)
         if self._second in ("state", "res", "result"):  # as in trust-constr

@@ -41,7 +41,7 @@ def has_covariance(search: Search) -> bool:
 
 def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResult:
     """Only a full result has the parts that cost more than O(n)."""
-    run, (x, fun, maxcv) = search.run, search.answer()
+    run, (x, fun, maxcv) = search.run, search.best()
     tally = run.tally
     fields: dict[str, Any] = outcome(stop, tally.ftarget, bool(stop) and search.converged())
     out = OptimizeResult(

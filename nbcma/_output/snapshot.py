@@ -20,6 +20,7 @@ from .._native.structure import Structure, lasting, tail_of
 from .._problem.constraints import Constraints
 from .._problem.settings import Limits, Restarts, Settings
 from .._problem.space import Space
+from .._search.flight import Flight
 from .._search.runs import Start
 from .._search.search import Search
 from .._variants import METHODS, Method, resolve
@@ -222,3 +223,15 @@ def restore(search: Search, saved: Snapshot) -> Recorder | None:
     run.record.report = REPORTS.index(take(saved, "stop.report", "U") or None)
     search.resume(take(saved, "asked", "b"), complete=ADDED not in saved)
     return _restore_history(search, saved) if "history_stride" in saved else None
+
+
+def capture_flight(flight: Flight) -> Snapshot:
+    return {f"flight.{name}": table for name, table in flight.tables().items()}
+
+
+def restore_flight(search: Search, saved: Snapshot) -> Flight | None:
+    if "flight.tickets" not in saved:
+        return None
+    flight = Flight(search)
+    flight.restore({name: take(saved, f"flight.{name}", "f", None) for name in flight.tables()})
+    return flight

@@ -15,8 +15,9 @@ from .._problem.settings import Settings
 from .._problem.space import LARGEST, Space, capped
 from .probing import Probed, Procedure, along_axes, evaluate, reach
 
-TUNE = {"share": 0.1, "level": 3.0}
 _SHARE = 0.3  # of |x0|, or of 1 where x0 is 0
+_NEAR = 0.1  # of |x0|, for the probes: on NIST's regressions longer steps end in more side minima
+_HARM = 3.0  # times the largest gain, for a step that gains nothing
 _SENSIBLE = 30  # a box up to this many times as wide as the scale of x0 is the range to search
 _NO_BOUND = 1e4  # one this many times as wide as the step only stands for "any size"
 _DECADES = 24  # by which a step may differ from its guess
@@ -68,7 +69,7 @@ def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
     """Steps for a run near x0, and steps for runs that look further."""
     space, x0 = settings.space, settings.space.x0
     real = space.free[~space.integer[space.free]]
-    start = _within(space, _local_guess(space, TUNE["share"]))[real]
+    start = _within(space, _local_guess(space, _NEAR))[real]
     start *= np.random.default_rng(seed).uniform(0.8, 1.0, real.size)  # never in step with a period
     low, high = reach(space, x0)
     steps, widest = start.copy(), np.minimum(space.width[real] / 4, LARGEST)
@@ -100,7 +101,7 @@ def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
         steps[chosen], gains[chosen], effects[chosen] = h[taken], gain[taken], effect[taken]
         grow = (way >= 0) & taken & (unseen | ((gain > 0) & further)) & (h < widest[active])
         # Without a gain, a step shrinks until it does no more harm than the others do good.
-        shrink = (way <= 0) & (gain == 0) & ~unseen & (effect > TUNE["level"] * gains.max())
+        shrink = (way <= 0) & (gain == 0) & ~unseen & (effect > _HARM * gains.max())
         blind = (way < 0) & unseen
         steps[active[blind]] = start[active[blind]] if not gains.any() else 10 * h[blind]
         direction[active] = np.where(grow, 1, -1)

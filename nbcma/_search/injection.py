@@ -12,7 +12,7 @@ from .._variants import Method
 from .mapping import to_search
 
 
-def _check(space: Space, x: Floats, row: int) -> None:
+def check_point(space: Space, x: Floats, row: int) -> None:
     if not np.isfinite(x).all():
         raise ValueError(f"X[{row}] is not finite")
     if ((x < space.low) | (x > space.high)).any():
@@ -49,7 +49,7 @@ def match_rows(run: Run, space: Space, points: Floats) -> tuple[list[int], list[
     foreign = [i for i, row in enumerate(rows) if row < 0]
     vacant = sorted(set(range(batch.start, batch.end)).difference(rows))
     for i, row in zip(foreign, vacant, strict=True):
-        _check(space, points[i], i)
+        check_point(space, points[i], i)
         rows[i] = row
     return rows, foreign
 

@@ -86,13 +86,13 @@ class Probing:
         self._procedure = procedure
         return self._points
 
-    def answer(self, values: Floats, G: Floats) -> None:
+    def answer(self, probed: Probed) -> None:
         """Give it what its points gave. Rows beyond them are ignored."""
         assert self._points is not None
         count = len(self._points)
-        self._pending = Probed(values[:count].copy(), G[:count].copy())
+        self._pending = Probed(probed.values[:count].copy(), probed.G[:count].copy())
         self.log.marks.append(zlib.crc32(self._points.tobytes()))
-        rows = np.column_stack(self._pending) if G.size else self._pending.values
+        rows = np.column_stack(self._pending) if probed.G.size else self._pending.values
         self.log.told.extend(rows.ravel().tolist())
 
 

@@ -1,7 +1,5 @@
 """Building a run, and widening one."""
 
-import functools
-import os
 from collections.abc import Hashable
 from dataclasses import dataclass
 from math import inf, prod, sqrt
@@ -18,6 +16,7 @@ from .._kernels.tally import PHASES
 from .._native.calls import hook
 from .._native.jit import Floats
 from .._native.structure import Shapes, allocate, clone
+from .._problem import memory
 from .._problem.settings import Settings
 from .._variants import Method
 from .mapping import box_table, to_search
@@ -37,6 +36,8 @@ _PER_CONSTRAINT = (
 )  # fmt: skip
 
 _MAX_CONDITION = 1e11  # of the axes: beyond it rounding decides the shortest
+_TRIALS = 6  # of each integer's neighbours, on average, before equal values end a run
+_IDLE = 2  # such spans without a better point end a run on integers alone
 _STAY = 0.73  # the chance that a settled run's sample changes no integer (Hamano et al. 2025)
 
 
@@ -50,14 +51,6 @@ class Start:
     steps: Floats
     scale: float = 1.0  # on the steps
     max_nfev: int = UNLIMITED
-
-
-@functools.cache
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows commits memory when it is asked for
-        return inf
 
 
 def _bytes(shapes: Shapes, own: Shapes) -> int:
@@ -118,7 +111,7 @@ def plan(settings: Settings, method: Method[Any], lam: int) -> tuple[Shapes, Sha
     if "batch.Y" in shapes:
         shapes["batch.Y"] = shapes["batch.Z"]
     own = method.own_shapes(n or 1, lam)
-    if _bytes(shapes, own) > _memory():
+    if _bytes(shapes, own) > memory.available():
         raise _too_large(shapes, own, n, lam)
     return shapes, own
 
@@ -172,7 +165,7 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
         run.box.integers[:] = np.flatnonzero(space.integer[space.free])
         run.margin.alpha, run.margin.chance[:] = 1 - _STAY ** (1 / space.integers), 1.0
         record.discrete = 1
-        record.patience = int(TUNE["pat"] / (run.margin.alpha * lam))
+        record.patience = int(_TRIALS / (run.margin.alpha * lam))
     penalty = run.penalty
     penalty.run_f = penalty.least = penalty.standing.maxcv = penalty.standing.value = inf
     if settings.constraints:
@@ -180,7 +173,7 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
         # Penalized values rise while the multipliers grow, so they prove no stagnation.
         record.endurance = 300 + 100 * n
     if space.integers == n:
-        record.max_idle = TUNE["idle"] * (10 + 30 * n // lam + record.patience)
+        record.max_idle = _IDLE * (10 + 30 * n // lam + record.patience)
     if n:
         method.start(run, space.free)
     else:
@@ -189,8 +182,6 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
     run.needed = loop.cost(lam, settings.noise)
     return run
 
-
-TUNE = {"pat": 6, "idle": 2}
 
 # Building a small run takes as long as solving a small problem, so recent ones are copied.
 _PATTERNS: dict[Hashable, Run] = {}

@@ -21,7 +21,7 @@ from . import first_steps, mapping
 from .check import Brief, Finding, check
 from .injection import inject, match_rows
 from .outcomes import CONVERGED
-from .probing import Log, Probing, Procedure
+from .probing import Log, Probed, Probing, Procedure
 from .restarts import Schedule
 from .runs import Start, carry_over, new_run, widen
 from .verdict import Action, Ending, Verdict, finest_slack
@@ -66,6 +66,7 @@ class Search:
         self.stop: str | None = None
         self.interrupted: str | None = None  # a criterion of the caller's: maxtime or callback
         self.observer: Callable[[], None] | None = None  # called after each generation
+        self.epoch = 0  # counts the changes of the distribution that are not updates
         self._probing: Probing | None = None
         self._single: Floats | None = None
         self.probed: Floats | None = None  # for the observer: the values, if they are of probes
@@ -87,19 +88,28 @@ class Search:
         """Whether points from the generator wait for their values."""
         return bool(self.run.batch.end) and self._single is None
 
+    def required(self) -> Floats | None:
+        """The particular points that the search waits for, unless it is `sampling`."""
+        if self._single is not None:
+            return self._single[None]
+        return self._procedure().points() if self.log.name else None
+
     def ask(self) -> Floats:
         """The points that wait for values, as a view. They are drawn if there are none."""
-        run, batch = self.run, self.run.batch
+        batch = self.run.batch
         if not batch.end:
-            if self._single is not None:
-                batch.X[0], batch.start, batch.cursor, batch.end = self._single, 0, 0, 1
-            else:
-                probes = self._procedure().points() if self.log.name else None
-                self._draw(run)
-                if probes is not None:  # samples fill the batch up, if its size is promised
-                    batch.X[: len(probes)], batch.start, batch.cursor = probes, 0, 0
-                    batch.end = batch.lam if self.method.whole_batches else len(probes)
+            required = None if self._single is None and not self.log.name else self.required()
+            if self._single is None:
+                self._draw(self.run)
+            if required is not None:  # samples fill the batch up, if its size is promised
+                filled = self.method.whole_batches and self._single is None
+                batch.X[: len(required)], batch.start, batch.cursor = required, 0, 0
+                batch.end = batch.lam if filled else len(required)
         return batch.X[batch.start : batch.end]
+
+    def draw(self) -> None:
+        """Put a new generation into the batch, whatever is required."""
+        self._draw(self.run)
 
     def withdraw(self, forget: bool = False) -> None:
         """Take back a generation that waits. It will be drawn again, unless it is forgotten."""
@@ -121,13 +131,11 @@ class Search:
             for i in foreign:
                 inject(run, self.method, rows[i], points[i])
         batch.values[rows] = values
-        if self._single is not None:
-            self._tell_single()
-        elif self.log.name:
-            self._tell_probes()
-        else:
+        if self._single is None and not self.log.name:
             self._learn(run)
             self._after_generations()
+        else:
+            self.answer(self.count())
 
     def cycle(self, target: Target, seconds: float, pause: int) -> None:
         """Ask, evaluate and tell in compiled code, up to generation `pause` or for so many seconds.
@@ -153,42 +161,49 @@ class Search:
             self.verdict.closed = False
             self.decide()
 
-    def _count(self) -> None:
-        """Enter values that the distribution does not learn from."""
-        tally, before = self.run.tally, self.run.tally.best_f
-        direct(features.count_feasible if self.run.on_penalize else loop.count)(self.run)
+    def learn(self) -> None:
+        """Update from a generation that the caller has put into the batch, and has counted."""
+        self.run.tally.nfev -= self.run.batch.end
+        self._learn(self.run)
+        self._after_generations()
+
+    def count(self) -> Probed:
+        """Enter the batch's values into the tally, without learning from them."""
+        run, batch, before = self.run, self.run.batch, self.run.tally.best_f
+        direct(features.count_feasible if run.on_penalize else loop.count)(run)
         if self.settings.noise and before < inf:
-            tally.best_f = before  # a lucky value must not reach ftarget
-
-    def _tell_single(self) -> None:
-        run, ends = self.run, self.ends
-        self._count()
-        run.batch.end = 0
-        value = float(run.penalty.merits[0] if run.on_penalize else run.batch.values[0])
-        if ends.started:
-            ends.closed_at, ends.final_x, ends.final_f = run.tally.nit, run.batch.X[0].copy(), value
-            ends.final_maxcv = float(run.penalty.column[0]) if run.on_penalize else 0.0
-        else:
-            ends.started, run.record.best_f = True, run.batch.values[0]
-        self._single = None
-        self.decide()
-
-    def _tell_probes(self) -> None:
-        run, batch = self.run, self.run.batch
-        self._count()
-        values = batch.values[: batch.end]
-        self._procedure().answer(
-            values, run.penalty.G if run.on_penalize else np.zeros((batch.end, 0))
+            run.tally.best_f = before  # a lucky value must not reach ftarget
+        end, batch.end = batch.end, 0
+        return Probed(
+            batch.values[:end], run.penalty.G[:end] if run.on_penalize else np.zeros((end, 0))
         )
-        batch.end = 0
-        run.tally.nit += 1
-        if self.observer:
-            self.probed = values
-            try:
-                self.observer()
-            finally:
-                self.probed = None
+
+    def answer(self, probed: Probed) -> None:
+        """Take what the `required` points gave, once they are counted."""
+        if self._single is not None:
+            self._answer_single(self._single, float(probed.values[0]), probed.G[0])
+        else:
+            self._procedure().answer(probed)
+            self.run.tally.nit += 1
+            if self.observer:
+                self.probed = probed.values
+                try:
+                    self.observer()
+                finally:
+                    self.probed = None
         self.decide()
+
+    def _answer_single(self, x: Floats, value: float, g: Floats) -> None:
+        run, ends, constraints = self.run, self.ends, self.settings.constraints
+        self._single = None
+        if not ends.started:
+            ends.started, run.record.best_f = True, value
+            return
+        ends.closed_at, ends.final_x, ends.final_f = run.tally.nit, x.copy(), value
+        if constraints:
+            violations = constraints.violations(g)
+            ends.final_maxcv = float(violations.max(initial=0.0))
+            ends.final_f = value if (violations <= run.penalty.standing.ctol).all() else inf
 
     # Deciding.
 
@@ -259,6 +274,7 @@ class Search:
                 "check", tally.best_x.copy(), tally.best_f, run.penalty.standing.g.copy()
             )
         elif action is Action.RETEST:
+            self.epoch += 1
             widen(run, self.method, steps[settings.space.free])
         elif action is Action.FOLLOW_UP:
             assert finding
@@ -310,7 +326,7 @@ class Search:
                 record.earlier, record.max_gap = self.schedule.level, self.schedule.gap(n)
         if settings.restarts:
             self.schedule.limit(run, start.popsize)
-        self.run, self.method = run, start.method
+        self.run, self.method, self.epoch = run, start.method, self.epoch + 1
         self._draw, self._learn = direct(loop.ask), direct(loop.tell)
         self.course.popsize, self.course.follow_up = start.popsize, follow_up
         self.verdict.begin_run(run.tally.best_f, follow_up)
@@ -392,7 +408,7 @@ class Search:
             else self.verdict.mean.copy()
         )
 
-    def answer(self) -> tuple[Floats, float, float]:
+    def best(self) -> tuple[Floats, float, float]:
         """The point to return, its value and its largest violation."""
         settings, ends, tally, standing = (
             self.settings,

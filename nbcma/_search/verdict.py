@@ -92,7 +92,7 @@ class Ending:
             below = slack + 3 * bought
             # The Lagrangian's minimum is a lower bound, which is exact only with exact multipliers.
             scale = max(
-                abs(level), min(1.0, record.f_unit), 1e-3 * float(prices @ run.penalty.reach)
+                abs(level), 0.01 * min(1.0, record.f_unit), 1e-3 * float(prices @ run.penalty.reach)
             )
             above = below + _GAP * scale
         return cls(stop, level, slack, below, above, report == "ftol")

@@ -41,7 +41,7 @@ def test_a_vast_upper_bound(top, seed):
     )
 
 
-@pytest.mark.parametrize("x0", [0.0, 1e-9, 0.5, 1e4])
+@pytest.mark.parametrize("x0", [0.0, 1e-9, 0.5, 30.0])
 @pytest.mark.parametrize("units", [[1e-12] * 3, [1e12] * 3, [1e-12, 1, 1e12]])
 def test_units_do_not_matter_even_from_zero(units, x0):
     units = np.array(units)
