@@ -9,13 +9,26 @@ from ._output import history as _history
 from ._output import plot as _plot
 from ._output.plot import plot
 from ._profile import profile
-from ._variants import BCMA, CMA, DDCMA, LMMA, LRACMA, MAPCMA, NES, PSACMA, XNES, RankMu, SepCMA
+from ._variants import (
+    BCMA,
+    CMA,
+    DDCMA,
+    LMMA,
+    LQCMA,
+    LRACMA,
+    MAPCMA,
+    NES,
+    PSACMA,
+    XNES,
+    RankMu,
+    SepCMA,
+)
 
 # Pickles of release 0.1 name these modules.
 _sys.modules.update({"nbcma._history": _history, "nbcma._plot": _plot})
 
 __version__ = "0.2.0"
 __all__ = [
-    "BCMA", "CMA", "DDCMA", "LMMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "XNES", "Optimizer",
+    "BCMA", "CMA", "DDCMA", "LMMA", "LQCMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "XNES", "Optimizer",
     "RankMu", "SepCMA", "functions", "minimize", "plot", "profile",
 ]  # fmt: skip

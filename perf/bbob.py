@@ -20,8 +20,26 @@ from perf import RESULTS
 TARGETS = np.logspace(2, -8, 51)
 FUNCTIONS = range(1, 25)
 BUDGET = 10_000  # per variable
-PEERS = {"pycma": "cma", "modcma": "modcma", "scipy-de": "scipy"}
-VARIANTS = ["cma", "dd-cma", "sep-cma", "map-cma", "lra-cma", "psa-cma", "xnes-lra"]
+MARKS = 100, 200, 1000, 10_000
+SHORT = {"pycma-lq": 200, "slsqp": 1000}  # the first takes milliseconds for each evaluation
+PEERS = {
+    "pycma": "cma",
+    "pycma-lq": "cma",
+    "slsqp": "scipy",
+    "modcma": "modcma",
+    "scipy-de": "scipy",
+}
+VARIANTS = [
+    "auto",
+    "lq-cma",
+    "cma",
+    "dd-cma",
+    "sep-cma",
+    "map-cma",
+    "lra-cma",
+    "psa-cma",
+    "xnes-lra",
+]
 
 
 class Finished(Exception):
@@ -31,12 +49,12 @@ class Finished(Exception):
 class Recorder:
     """An objective that notes the evaluation at which each target is first hit."""
 
-    def __init__(self, function, n, instance):
+    def __init__(self, function, n, instance, budget):
         import ioh
 
         self.problem = ioh.get_problem(function, instance, n)
         self.levels = (self.problem.optimum.y + TARGETS).tolist()
-        self.left = self.budget = BUDGET * n
+        self.left = self.budget = budget * n
         self.hits = []
 
     def __call__(self, x):
@@ -54,6 +72,20 @@ def run_pycma(f, n, rng):
 
     options = {"bounds": [-5, 5], "verbose": -9, "seed": int(rng.integers(1, 2**31))}
     cma.fmin2(f, lambda: rng.uniform(-4, 4, n), 2, options, restarts=9, bipop=True)
+
+
+def run_pycma_lq(f, n, rng):
+    import cma
+
+    options = {"bounds": [-5, 5], "verbose": -9, "seed": int(rng.integers(1, 2**31))}
+    cma.fmin_lq_surr2(f, lambda: rng.uniform(-4, 4, n), 2, options, restarts=9, inject=True)
+
+
+def run_slsqp(f, n, rng):
+    from scipy.optimize import minimize
+
+    options = {"ftol": 1e-14, "maxiter": 10**6}
+    minimize(f, rng.uniform(-4, 4, n), method="SLSQP", bounds=[(-5, 5)] * n, options=options)
 
 
 def run_modcma(f, n, rng):
@@ -81,20 +113,28 @@ def run_nbcma(variant, f, n, rng):
     import nbcma
 
     x0 = rng.uniform(-4, 4, n)
-    nbcma.minimize(f, x0, 2, variant, bounds=[(-5, 5)], restarts="bipop", rng=rng)
+    options = {"auto": {"maxfev": f.left + 100 * n}, "lq-cma": {"restarts": "ipop"}}
+    given = options.get(variant, {"restarts": "bipop"})
+    nbcma.minimize(f, x0, 2, variant, bounds=[(-5, 5)], rng=rng, **given)
 
 
-def trial(solver, n, function, instance):
+def trial(solver, n, budget, function, instance):
     """The evaluations at which one run hit each target, from the easiest on."""
     path = None
     if solver in PEERS:
         folder = RESULTS / "bbob" / f"{solver}-{version(PEERS[solver])}"
-        path = folder / f"n{n}-f{function}-i{instance}.json"
+        path = folder / f"n{n}-f{function}-i{instance}-{budget}.json"
         if path.exists():
             return json.loads(path.read_text())
-    peers = {"pycma": run_pycma, "modcma": run_modcma, "scipy-de": run_de}
+    peers = {
+        "pycma": run_pycma,
+        "pycma-lq": run_pycma_lq,
+        "slsqp": run_slsqp,
+        "modcma": run_modcma,
+        "scipy-de": run_de,
+    }
     solve = peers.get(solver, partial(run_nbcma, solver))
-    f = Recorder(function, n, instance)
+    f = Recorder(function, n, instance, budget)
     rng = np.random.default_rng([n, function, instance])
     with contextlib.suppress(Finished), threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -107,20 +147,21 @@ def trial(solver, n, function, instance):
     return f.hits
 
 
-def measure(pool, solver, n, instances):
+def measure(pool, solver, n, instances, budget):
     """Evaluations per (function, instance, target); inf where the target was missed."""
     cases = [(function, instance) for function in FUNCTIONS for instance in instances]
     hits = np.full((len(cases), len(TARGETS)), np.inf)
-    runs = pool.map(partial(trial, solver, n), *zip(*cases, strict=True))
+    runs = pool.map(partial(trial, solver, n, budget), *zip(*cases, strict=True))
     for row, found in zip(hits, runs, strict=True):
         row[: len(found)] = found
     return hits.reshape(len(FUNCTIONS), len(instances), -1)
 
 
-def scores(hits, n):
-    """The share of targets hit, and its mean over log evaluations from 1 to the budget."""
-    area = np.clip(1 - np.log(hits) / np.log(BUDGET * n), 0, 1)
-    return np.isfinite(hits).mean(), area.mean()
+def scores(hits, n, budget):
+    """The share of targets hit within each of `MARKS`, and its mean over log evaluations."""
+    shares = [f"{mark} n: {(hits <= mark * n).mean():.3f}" for mark in MARKS if mark <= budget]
+    area = np.clip(1 - np.log(hits) / np.log(budget * n), 0, 1)
+    return "  ".join([*shares, f"area {area.mean():.3f}"])
 
 
 def draw(results, path):
@@ -129,11 +170,13 @@ def draw(results, path):
     figure = Figure(figsize=(4.2 * len(results), 4), layout="constrained")
     panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
     for panel, (n, solvers) in zip(panels, results.items(), strict=True):
-        grid = np.geomspace(1, BUDGET, 200)
         for solver, hits in solvers.items():
+            grid = np.geomspace(1, SHORT.get(solver, BUDGET), 200)
             share = np.searchsorted(np.sort(hits, axis=None), grid * n, "right") / hits.size
             style = "--" if solver in PEERS else "-"
-            panel.semilogx(grid, share, style, label=solver, lw=2.5 if solver == "cma" else 1.2)
+            panel.semilogx(
+                grid, share, style, label=solver, lw=2.5 if solver in ("cma", "auto") else 1.2
+            )
         panel.set(title=f"n = {n}", xlabel="evaluations / n", ylim=(0, 1))
         panel.grid(alpha=0.3)
     panels[0].set_ylabel("share of targets hit")
@@ -147,6 +190,7 @@ def main():
     parser.add_argument("--dims", type=int, nargs="+", default=[5, 10, 20])
     parser.add_argument("--instances", type=int, nargs=2, default=[1, 5], metavar=("FROM", "TO"))
     parser.add_argument("--solvers", nargs="+", default=[*VARIANTS, *PEERS])
+    parser.add_argument("--budget", type=int, default=BUDGET, help="evaluations per variable")
     parser.add_argument("--jobs", type=int, default=None, help="processes (default: all cores)")
     parser.add_argument("--by-function", action="store_true", help="also score each function")
     options = parser.parse_args()
@@ -155,12 +199,11 @@ def main():
     with ProcessPoolExecutor(options.jobs) as pool:
         for n, found in results.items():
             for solver in options.solvers:
-                found[solver] = measure(pool, solver, n, instances)
-                share, area = scores(found[solver], n)
-                print(f"n={n:<3} {solver:10} share {share:.3f}  area {area:.3f}", flush=True)
-            for i, function in enumerate(FUNCTIONS if options.by_function else ()):
-                cells = ("{} {:.2f} {:.3f}".format(k, *scores(h[i], n)) for k, h in found.items())
-                print(f"  f{function:<3}", "   ".join(cells))
+                budget = min(options.budget, SHORT.get(solver, BUDGET))
+                hits = found[solver] = measure(pool, solver, n, instances, budget)
+                print(f"n={n:<3} {solver:10} {scores(hits, n, budget)}", flush=True)
+                for i, function in enumerate(FUNCTIONS if options.by_function else ()):
+                    print(f"  f{function:<13} {scores(hits[i], n, budget)}")
     draw(results, RESULTS / "bbob.png")
 
 

@@ -20,6 +20,7 @@ class Batch(Structure):
     start: int
     end: int
     cursor: int  # the next row for the compiled loop
+    workers: int  # how many points are evaluated at once
     values: Floats
 
     keys: Floats  # what is ranked

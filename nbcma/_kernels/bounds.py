@@ -4,6 +4,8 @@ The search itself is unbounded. A point is reflected into a slightly larger box 
 onto the user's by a parabola at each end, so that an optimum on a bound has no kink.
 """
 
+from math import inf, sqrt
+
 import numpy as np
 
 from .._native.jit import Floats, Ints, kernel
@@ -40,6 +42,27 @@ def _fold(table: Floats, j: int, t: float) -> float:
 
 
 @kernel
+def unfold(table: Floats, j: int, x: float, near: float) -> float:
+    """The coordinate of the search that maps to x, or to the bound beyond which x lies. Of its
+    mirror images, the one closest to `near`."""
+    left, right, t = (
+        table[MIRROR_LOW, j],
+        table[MIRROR_HIGH, j],
+        min(max(x, table[LOW, j]), table[HIGH, j]),
+    )
+    if t < table[STRAIGHT_LOW, j]:
+        t = left + sqrt((t - table[LOW, j]) / table[BEND, j])
+    elif t > table[STRAIGHT_HIGH, j]:
+        t = right - sqrt((table[HIGH, j] - t) / table[BEND, j])
+    if left <= near <= right:
+        return t
+    if right - left == inf:
+        return 2.0 * (left if near < left else right) - t
+    turns = np.floor((near - left) / (right - left))
+    return float(left + turns * (right - left) + (right - t if turns % 2.0 else t - left))
+
+
+@kernel
 def nearest_integer(table: Floats, j: int, t: float) -> float:
     """The first and last value own everything beyond them."""
     return min(max(np.rint(t), table[LOW, j]), table[HIGH, j])
@@ -69,6 +92,13 @@ def decode(box: Box, X: Floats, count: int) -> None:
                     j -= 1
                 else:
                     x[column] = template[column]
+
+
+@kernel
+def encode(box: Box, x: Floats, near: Floats, out: Floats) -> None:
+    """The search point for the user's x."""
+    for j in range(box.free.size):
+        out[j] = unfold(box.table, j, x[box.free[j]], near[j])
 
 
 @kernel

@@ -30,6 +30,7 @@ from .migration import ADDED
 
 _CLASSES = {kind.__name__: kind for kind in METHODS}
 _MAY_BE_INFINITE = "axis_ratio", "widest"
+_BATCH = "X", "Y", "Z", "injected", "values"
 
 
 def _encode(method: Method[Any]) -> str:
@@ -82,7 +83,10 @@ def capture(search: Search, recorder: Recorder | None) -> Snapshot:
         "run.variant": _encode(search.method),
     }
     saved |= {"stop.report": REPORTS[run.record.report] or "", "asked": search.drawn}
-    if search.drawn:
+    batch = run.batch
+    if batch.start:  # part of the generation has been told, so it cannot be drawn again
+        saved |= {f"batch.{name}": getattr(batch, name) for name in ("start", "end", *_BATCH)}
+    elif search.drawn:
         saved["rng"] = run.batch.rng_before
     if constraints := settings.constraints:
         saved["limit.ctol"] = np.zeros(0) if constraints.ctol is None else constraints.ctol
@@ -221,6 +225,15 @@ def restore(search: Search, saved: Snapshot) -> Recorder | None:
         method.resume(run)
     run.needed = loop.cost(run.batch.lam, settings.noise)
     run.record.report = REPORTS.index(take(saved, "stop.report", "U") or None)
+    if "batch.start" in saved:
+        batch = run.batch
+        batch.start = batch.cursor = _within(saved, "batch.start", 1, batch.lam - 1)
+        batch.end = _within(saved, "batch.end", batch.start + 1, batch.lam)
+        run.needed = batch.end - batch.start
+        for name in _BATCH:
+            getattr(batch, name)[...] = take(
+                saved, f"batch.{name}", "if", getattr(batch, name).shape
+            )
     search.resume(take(saved, "asked", "b"), complete=ADDED not in saved)
     return _restore_history(search, saved) if "history_stride" in saved else None
 

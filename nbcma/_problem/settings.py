@@ -68,6 +68,7 @@ class Settings:
     noise: bool
     constraints: Constraints | None
     ends: bool  # whether x0 is evaluated first and the final mean last, each on its own
+    workers: int = 1
 
 
 def popsize(given: Any, space: Space) -> int:

@@ -4,7 +4,7 @@ from math import inf
 
 import numpy as np
 
-from .._kernels.bounds import STRAIGHT_HIGH, STRAIGHT_LOW, decode
+from .._kernels.bounds import STRAIGHT_HIGH, STRAIGHT_LOW, decode, encode
 from .._kernels.run import Run
 from .._native.jit import Floats, compiled
 from .._problem.space import LARGEST, Space
@@ -39,17 +39,9 @@ def to_search(run: Run, x: Floats, near: Floats | None = None) -> Floats:
     """Search coordinates for a user's point: the mirror image that is closest to `near`."""
     if not run.on_limit:
         return x
-    low, high, left, right, inner_low, inner_high, bend, _ = run.box.table
-    x = x[run.box.free]
-    with np.errstate(all="ignore"):
-        t = np.where(x < inner_low, left + np.sqrt((x - low) / bend), x)
-        t = np.where(x > inner_high, right - np.sqrt((high - x) / bend), t)
-        if near is None:
-            return t
-        images = np.array([t, 2 * left - t, 2 * right - t])
-        period = 2 * (right - left)
-        images += np.where(period < inf, period * np.rint((near - images) / period), 0.0)
-        return np.asarray(images[abs(images - near).argmin(axis=0), np.arange(x.size)])
+    out = np.empty(run.dist.n)
+    compiled(encode)(run.box, np.array(x), x[run.box.free] if near is None else np.array(near), out)
+    return out
 
 
 def mean(run: Run) -> Floats:

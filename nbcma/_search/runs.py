@@ -215,6 +215,7 @@ def new_run(settings: Settings, start: Start) -> Run:
     dist.mean[:n] = record.best[:n] = to_search(run, start.x)
     dist.D[:n] = dist.sigma0[:n] = record.x_unit[:n] = steps
     dist.sigma = dist.widest = start.scale
+    run.batch.workers = settings.workers
     dist.stds[:n] = start.scale * steps
     record.ftol, record.xtol, record.max_nfev = limits.ftol, limits.xtol, start.max_nfev
     record.max_age = inf if limits.given else age_limit(n, start.popsize)

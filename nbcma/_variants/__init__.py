@@ -8,6 +8,7 @@ from .bcma import BCMA
 from .cma import CMA
 from .ddcma import DDCMA
 from .lmma import LMMA
+from .lqcma import LQCMA
 from .lra import LRACMA
 from .mapcma import MAPCMA
 from .nes import NES
@@ -18,7 +19,7 @@ from .xnes import XNES
 
 # Pickles of release 0.1 look for the settings classes here.
 __all__ = [
-    "BCMA", "CMA", "DDCMA", "LMMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "VARIANTS", "XNES",
+    "BCMA", "CMA", "DDCMA", "LMMA", "LQCMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "VARIANTS", "XNES",
     "METHODS", "Method", "RankMu", "SepCMA", "Variant", "resolve",
 ]  # fmt: skip
 
@@ -35,6 +36,7 @@ VARIANTS: dict[str, Variant] = {
     "sep-cma": SepCMA(),
     "dd-cma": DDCMA(),
     "lm-ma": LMMA(),
+    "lq-cma": LQCMA(),
 }
 
 
