@@ -14,11 +14,11 @@ from ._output import archive, migration, result, snapshot
 from ._output.history import Recorder
 from ._problem.constraints import Constraints
 from ._problem.objective import as_values
-from ._problem.settings import TOLERANCE, Limits, Restarts, Settings, popsize
+from ._problem.settings import TOLERANCE, Limits, Restarts, Settings, popsize, with_variant
 from ._problem.space import Space
 from ._search.flight import Flight
 from ._search.search import Search
-from ._variants import Variant, resolve
+from ._variants import AUTO, Variant, resolve
 
 _CONSTRAINTS = "constraints"  # in a pickle, which unlike a checkpoint can hold their functions
 
@@ -72,7 +72,7 @@ class Optimizer:
             Constraints.parse(self.constraints, self.ctol, space.x0),
             ends=False,
         )
-        search = Search(settings, words)
+        search = Search(with_variant(settings, self.variant), words)
         search.decide()
         self._adopt(search, Recorder(search) if history else None)
 
@@ -204,6 +204,8 @@ class Optimizer:
         self.maxfev = limits.maxfev if limits.maxfev < _checks.UNLIMITED else None
         self.maxiter = limits.maxiter if limits.maxiter < _checks.UNLIMITED else None
         self.ftarget, self.xtol, self.ftol = limits.ftarget, limits.xtol, limits.ftol
+        if settings.auto:
+            self.variant, self.restarts = AUTO, None
         self.noise, self.history = settings.noise, bool(recorder)
         self._adopt(search, recorder)
         self._flight = snapshot.restore_flight(search, saved)

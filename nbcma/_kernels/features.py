@@ -9,7 +9,7 @@ from .._native.jit import kernel
 from .bounds import cap_steps, decode
 from .integers import keep_margin, mark_unchanged
 from .loop import clean_values, note_run_best
-from .noise import observe, rank_twice, repeat_points
+from .noise import follow_mean, observe, rank_twice, repeat_points
 from .penalty import add_penalties, discard_failures, note_feasible
 from .run import Run
 from .sampling import place
@@ -82,3 +82,4 @@ def compare(run: Run) -> None:
     if not run.on_penalize:
         _observe(run)
     rank_twice(run.noise, run.batch)
+    follow_mean(run.noise, run.dist.mean, run.record.stalled)

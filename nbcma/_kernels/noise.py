@@ -4,7 +4,7 @@ from math import inf
 
 from .._native.jit import Floats, Ints, kernel
 from .._native.simd import axpby
-from .._native.structure import Structure, saved, structure
+from .._native.structure import Structure, Vector, saved, structure
 from .batch import Batch, argsort
 
 _NUDGE = 1e-7  # of a re-evaluated point, in steps: it exposes noise that is a function of x
@@ -15,6 +15,8 @@ _SMOOTHING = 0.3
 class Noise(Structure):
     measure: float = saved("noise.measure")  # above 0, noise rather than x decides the ranking
     level: float = saved("noise.level")  # a running estimate of the value around the mean
+    average: Vector = saved("noise.average")  # of the mean, since the run stopped making progress
+    count: int = saved("noise.count")  # generations in it
     both: Floats  # scratch, with two entries a point
     shared: Floats
     order: Ints
@@ -78,3 +80,12 @@ def observe(noise: Noise, batch: Batch) -> float:
     if median < inf:
         noise.level = median if noise.level == inf else noise.level + 0.1 * (median - noise.level)
     return median
+
+
+@kernel
+def follow_mean(noise: Noise, mean: Floats, stalled: int) -> None:
+    """Where noise holds a run back, its mean wanders around the minimum, and the average of many
+    means is far closer. Weights that grow linearly forget the way there."""
+    noise.count = noise.count + 1 if stalled else 0
+    rate = 2.0 / (noise.count + 1) if stalled else 1.0
+    axpby(rate, mean, 1.0 - rate, noise.average)

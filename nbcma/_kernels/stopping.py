@@ -40,6 +40,7 @@ SINGLE = 1e-6
 CANCELLED = 1e-13
 # Rounding explains equal values only if it is this small beside the first generation's spread.
 _FINE = 0.01
+_CLEAR = 0.85  # a share of wins in the trail that chance gives less than once in a thousand times
 _DIVERGED = 1e30  # growth of the steps
 _FLOOR = 1e-145  # of the steps: just above where `keep_in_range` holds them
 
@@ -89,6 +90,7 @@ class Record(Structure):
     trail: Table = saved("stop.trail")
     trail_size: int = saved("stop.trail_size")
     trail_next: int = saved("stop.trail_next")
+    stalled: int = saved("stop.stalled")  # whether the trail last showed no clear progress
     behind: int = saved("stop.outdone")  # generations in a row that came hardly nearer `earlier`
     behind_from: float = saved("stop.outdone_from")  # the median when they began
 
@@ -212,6 +214,7 @@ def watch_progress(record: Record, n: int, batch: Batch, pace: float) -> None:
         for k in range(2 * third):
             trail[row, k] = trail[row, k + third]
     record.trail_size = 2 * third
+    record.stalled = wins < _CLEAR * third * third
     idle = record.age - record.best_age > max(0.5 * window, record.endurance)
     if 2 * wins <= third * third and idle and not record.report:
         record.report = STAGNATION

@@ -49,6 +49,9 @@ def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResul
         sigma=sigma(search), stds=mapping.stds(run), popsize=run.batch.lam,
         nrestarts=search.course.nrestarts,
     )  # fmt: skip
+    if search.settings.auto:
+        out["methods"] = used = search.portfolio.used.split() + ["noise"] * search.settings.noise
+        out["message"] += f" Methods used: {', '.join(used) or 'none'}."
     if run.on_penalize:
         out["maxcv"] = maxcv
     if full and has_covariance(search):

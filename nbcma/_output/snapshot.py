@@ -23,7 +23,7 @@ from .._problem.space import Space
 from .._search.flight import Flight
 from .._search.runs import Start
 from .._search.search import Search
-from .._variants import METHODS, Method, resolve
+from .._variants import AUTO, METHODS, Method, resolve
 from .archive import FORMAT, MARK, Snapshot, take
 from .history import Recorder
 from .migration import ADDED
@@ -41,7 +41,7 @@ def _encode(method: Method[Any]) -> str:
 
 def _decode(text: str) -> Method[Any]:
     name, settings = json.loads(text)
-    return resolve(_CLASSES[name](**settings))
+    return resolve(name if name == AUTO else _CLASSES[name](**settings))
 
 
 def setup(settings: Settings) -> dict[str, Any]:
@@ -51,7 +51,7 @@ def setup(settings: Settings) -> dict[str, Any]:
         "setup.x0": space.x0, "setup.bounds": np.array([space.low, space.high]),
         "setup.integrality": space.integer,
         "setup.sigma0": np.zeros(0) if space.sigma0 is None else space.sigma0,
-        "setup.variant": _encode(settings.method), "setup.popsize": settings.popsize,
+        "setup.variant": json.dumps([AUTO, {}]) if settings.auto else _encode(settings.method), "setup.popsize": settings.popsize,
         "setup.restarts": settings.restarts.strategy or "", "setup.noise": settings.noise,
         "setup.constraints": constraints.digest() if constraints else "",
     }  # fmt: skip
@@ -65,7 +65,7 @@ def _attributes(search: Search) -> Iterator[tuple[str, Any, str]]:
     """The name in the file, the owner and the attribute of each quantity outside the run."""
     parts: dict[str, Any] = {
         "course": search.course, "restarts": search.schedule, "verdict": search.verdict,
-        "ends": search.ends, "probes": search.log,
+        "ends": search.ends, "probes": search.log, "auto": search.portfolio,
     }  # fmt: skip
     for prefix, part in parts.items():
         for field in dataclasses.fields(part):
@@ -73,7 +73,7 @@ def _attributes(search: Search) -> Iterator[tuple[str, Any, str]]:
 
 
 def capture(search: Search, recorder: Recorder | None) -> Snapshot:
-    run, settings = search.run, search.settings
+    run, settings = search.run, search.given
     saved = {MARK: FORMAT, **setup(settings)}
     saved |= {name: value for part in (run, *_own(search)) for name, _, _, value in lasting(part)}
     saved |= {name: getattr(part, attribute) for name, part, attribute in _attributes(search)}
@@ -105,6 +105,7 @@ def settings_of(saved: Snapshot, constraints: Any) -> Settings:
     sigma0 = take(saved, "setup.sigma0", "f", None)
     integer = take(saved, "setup.integrality", "b", x0.shape)
     space = Space.parse(x0, sigma0 if sigma0.size else None, Bounds(low, high), integer)
+    auto = json.loads(take(saved, "setup.variant", "U"))[0] == AUTO
     method = _decode(take(saved, "setup.variant", "U"))
     if space.n and "dist.U" in method.shapes(space.n, 2):  # before a matrix of that size is made
         take(saved, "factor", "f", (space.n, space.n))
@@ -131,6 +132,7 @@ def settings_of(saved: Snapshot, constraints: Any) -> Settings:
         noise,
         _constraints(saved, constraints, space),
         False,
+        auto=auto,
     )
 
 
@@ -203,6 +205,8 @@ def restore(search: Search, saved: Snapshot) -> Recorder | None:
     settings, space = search.settings, search.settings.space
     search.log.name = ""
     _restore_attributes(search, saved)
+    if settings.auto and search.portfolio.noisy:
+        settings = search.settings = dataclasses.replace(settings, noise=True)
     steps = search.course.steps.copy()
     steps[space.free] = take(saved, "first_steps", "f", (space.n,))
     if not ((steps > 0) & (steps < inf)).all():

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._variants import Variant, resolve
 from .constraints import Constraints
-from .settings import TOLERANCE, Limits, Restarts, Settings, popsize
+from .settings import TOLERANCE, Limits, Restarts, Settings, popsize, with_variant
 from .space import Space
 
 _DERIVATIVES = "jac", "hess", "hessp"
@@ -76,7 +76,7 @@ class Arguments:
             tol = _checks.real("tol", self.tol, 0.0, inf, "[)")
             xtol, ftol = tol if xtol is TOLERANCE else xtol, tol if ftol is TOLERANCE else ftol
         space = Space.parse(x0, self.sigma0, self.bounds, self.integrality)
-        return Settings(
+        settings = Settings(
             space,
             resolve(self.variant),
             popsize(self.popsize, space),
@@ -88,3 +88,4 @@ class Arguments:
             Constraints.parse(self.constraints, self.ctol, space.x0),
             ends=True,
         )
+        return with_variant(settings, self.variant)

@@ -1,11 +1,11 @@
 """Everything that defines a search, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
 from .. import _checks
-from .._variants import Method
+from .._variants import AUTO, Method
 from .constraints import Constraints
 from .space import Space
 
@@ -69,6 +69,18 @@ class Settings:
     constraints: Constraints | None
     ends: bool  # whether x0 is evaluated first and the final mean last, each on its own
     workers: int = 1
+    auto: bool = False  # whether the search chooses its methods
+
+
+def with_variant(settings: Settings, variant: Any) -> Settings:
+    """The settings, completed for "auto" if that is the variant."""
+    if not (isinstance(variant, str) and variant.lower() == AUTO):
+        return settings
+    if not settings.limits.given:
+        raise ValueError("variant='auto' spends a budget: give maxfev or maxtime")
+    if settings.restarts.strategy:
+        raise ValueError("variant='auto' restarts by itself: leave out restarts")
+    return replace(settings, auto=True, restarts=Restarts("bipop", _checks.UNLIMITED))
 
 
 def popsize(given: Any, space: Space) -> int:

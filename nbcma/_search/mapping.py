@@ -45,7 +45,9 @@ def to_search(run: Run, x: Floats, near: Floats | None = None) -> Floats:
 
 
 def mean(run: Run) -> Floats:
-    return np.asarray(to_user(run, run.dist.mean[None])[0])
+    """Under noise, once the run only wanders, its average over time."""
+    centre = run.noise.average if run.on_repeat and run.noise.count else run.dist.mean
+    return np.asarray(to_user(run, centre[None])[0])
 
 
 def slopes(run: Run) -> Floats | float:

@@ -3,6 +3,7 @@
 import contextlib
 from dataclasses import dataclass
 from math import inf
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from .._checks import UNLIMITED
 from .._kernels.run import Run
 from .._native.jit import Floats
 from .._problem.settings import Settings
+from .._variants import Method
 from .runs import Start, age_limit, plan
 
 
@@ -51,7 +53,7 @@ class Schedule:
             return self.spent_large + used, self.spent_small
         return self.spent_large, self.spent_small + used
 
-    def propose(self, settings: Settings, run: Run, steps: Floats) -> Start:
+    def propose(self, settings: Settings, run: Run, steps: Floats, method: Method[Any]) -> Start:
         """The run after the current one. This changes nothing, not even the generator."""
         space, nfev, rng = settings.space, run.tally.nfev, np.random.default_rng(run.tally.rng)
         x, width = space.x0.copy(), space.width
@@ -65,10 +67,10 @@ class Schedule:
             lam = int(settings.popsize * 2.0 ** (self.doublings * u * u))
             scale, max_nfev = 10 ** (-2 * v), nfev + large // 2
         with contextlib.suppress(ValueError, MemoryError):
-            plan(settings, settings.method, lam)
-            return Start(settings.method, lam, x, steps, scale, max_nfev)
+            plan(settings, method, lam)
+            return Start(method, lam, x, steps, scale, max_nfev)
         # A population that cannot grow stays.
-        return Start(settings.method, self.popsize or settings.popsize, x, steps, scale, max_nfev)
+        return Start(method, self.popsize or settings.popsize, x, steps, scale, max_nfev)
 
     def accept(self, start: Start, nfev: int) -> None:
         self.spent_large, self.spent_small = self._spent(nfev)

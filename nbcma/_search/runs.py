@@ -81,6 +81,7 @@ def _feature_shapes(settings: Settings, lam: int, rows: int) -> Shapes:
         shapes |= dict.fromkeys(("box.integers", "margin.chance", "margin.cell"), (space.integers,))
     if settings.noise:
         shapes |= {f"noise.{name}": (2 * lam,) for name in ("both", "shared", "order", "rank")}
+        shapes["noise.average"] = (space.n,)
     if settings.constraints:
         m = settings.constraints.equal.size
         shapes |= {f"penalty.{name}": (m,) for name in _PER_CONSTRAINT}

@@ -5,7 +5,7 @@ probes, or a generation of the current run. After each batch `_decide` works out
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf
 
 import numpy as np
@@ -17,10 +17,11 @@ from .._native.jit import Floats, Words, compiled
 from .._native.overloads import Target
 from .._problem.settings import Settings
 from .._problem.space import LARGEST
-from . import first_steps, mapping
+from . import first_steps, mapping, portfolio
 from .check import Brief, Finding, check
 from .injection import inject, match_rows
 from .outcomes import CONVERGED
+from .portfolio import Portfolio
 from .probing import Log, Probed, Probing, Procedure
 from .restarts import Schedule
 from .runs import Start, carry_over, new_run, widen
@@ -57,11 +58,14 @@ class Ends:
 class Search:
     def __init__(self, settings: Settings, words: Words) -> None:
         space = settings.space
-        self.settings, self.method = settings, settings.method
+        self.given = self.settings = settings  # they differ once "auto" has noticed noise
+        self.method, self.portfolio = settings.method, Portfolio()
         steps = first_steps.guess(space) if space.sigma0 is None else space.sigma0
         self.course, self.ends = Course(steps, steps), Ends(started=not settings.ends)
         self.schedule, self.verdict = Schedule(), Verdict()
         self.log = Log("survey" if space.sigma0 is None and first_steps.needs_survey(space) else "")
+        if settings.auto and space.n and not self.log.name:
+            self.log = Log("explore", space.x0)
         self.log.seed = int(words[0]) >> 1
         self.stop: str | None = None
         self.interrupted: str | None = None  # a criterion of the caller's: maxtime or callback
@@ -84,6 +88,11 @@ class Search:
         return self._single is None and not self.log.name
 
     @property
+    def _whole(self) -> bool:
+        """Whether every batch has `popsize` rows."""
+        return self.method.whole_batches and not self.settings.auto
+
+    @property
     def drawn(self) -> bool:
         """Whether points from the generator wait for their values."""
         return bool(self.run.batch.end) and self._single is None
@@ -102,7 +111,7 @@ class Search:
             if self._single is None:
                 self._draw(self.run)
             if required is not None:  # samples fill the batch up, if its size is promised
-                filled = self.method.whole_batches and self._single is None
+                filled = self._whole and self._single is None
                 batch.X[: len(required)], batch.start, batch.cursor = required, 0, 0
                 batch.end = batch.lam if filled else len(required)
         return batch.X[batch.start : batch.end]
@@ -242,11 +251,18 @@ class Search:
             if self.log.name:
                 probing = self._procedure()
                 if (points := probing.points()) is not None:
-                    rows = run.batch.lam if self.method.whole_batches else len(points)
+                    rows = run.batch.lam if self._whole else len(points)
                     return self._limit(rows + self.settings.noise)
-                name, self._probing, self.log = self.log.name, None, Log(g=self.log.g)
+                name, self._probing, self.log = (
+                    self.log.name,
+                    None,
+                    Log(g=self.log.g, seed=self.log.seed),
+                )
                 if name == "survey":
                     self._begin_surveyed(*probing.finding)
+                    continue
+                if name == "explore" or (self.settings.auto and not probing.finding.repeatable):
+                    self._begin_explored(noisy=name != "explore")
                     continue
                 finding = probing.finding
             if not run.record.report:
@@ -292,8 +308,14 @@ class Search:
             # A run's own limit on generations is not the caller's budget.
             return "stagnation" if stop == "maxiter" and settings.limits.given else stop
         start = Start(settings.method, settings.popsize, settings.space.x0, course.wide)
-        if restart:
-            start = self.schedule.propose(settings, run, course.wide)
+        if restart and not settings.auto:
+            start = self.schedule.propose(settings, run, course.wide, settings.method)
+        if settings.auto:
+            start = self.schedule.propose(
+                settings, run, course.wide, self.portfolio.method(settings)
+            )
+            if start.max_nfev < 2**62:
+                start = replace(start, method=self.portfolio.method(settings, True))
         if limit := self._limit(loop.cost(start.popsize, settings.noise)):
             return limit
         self.schedule.level = min(self.schedule.level, run.batch.median)
@@ -326,6 +348,8 @@ class Search:
                 record.earlier, record.max_gap = self.schedule.level, self.schedule.gap(n)
         if settings.restarts:
             self.schedule.limit(run, start.popsize)
+        if settings.noise and settings.limits.given and (settings.auto or not settings.restarts):
+            record.endurance = record.max_age = record.max_creep = inf  # the average still improves
         self.run, self.method, self.epoch = run, start.method, self.epoch + 1
         self._draw, self._learn = direct(loop.ask), direct(loop.tell)
         self.course.popsize, self.course.follow_up = start.popsize, follow_up
@@ -334,7 +358,8 @@ class Search:
     def resume(self, drawn: bool, complete: bool) -> None:
         """Go on from restored fields. Unless those are `complete`, they are of format 1."""
         run, constraints = self.run, self.settings.constraints
-        if not constraints and self.log.g.size:  # opened without them, for a look
+        looking = self.log.name == "explore" and not self.settings.auto
+        if looking or (not constraints and self.log.g.size):  # opened without what it needs
             self.log = Log()
         if not complete:
             run.margin.cell[:] = self.mean[run.box.free[run.box.integers]]
@@ -355,6 +380,25 @@ class Search:
         self.begin(Start(self.method, settings.popsize, settings.space.x0, steps))
         self.run.record.best_f = known
         self._rescale_constraints()
+        if settings.auto:
+            self.log.name, self.log.x = "explore", settings.space.x0
+
+    def _begin_explored(self, noisy: bool) -> None:
+        self.portfolio.noisy |= noisy
+        if self.portfolio.noisy:
+            self.settings, self.verdict = replace(self.given, noise=True), Verdict()
+        settings, tally = self.settings, self.run.tally
+        if portfolio.TUNE["level"] and "bfgs" in self.portfolio.used:
+            self.schedule.level = tally.best_f
+        self.begin(
+            Start(
+                self.portfolio.method(settings),
+                settings.popsize,
+                tally.best_x,
+                self.course.steps,
+                portfolio.TUNE["scale"],
+            )
+        )
 
     def _procedure(self) -> Probing:
         if not self._probing:
@@ -365,6 +409,8 @@ class Search:
         run, log = self.run, self.log
         if log.name == "survey":
             return first_steps.survey(self.settings, log.seed)
+        if log.name == "explore":
+            return self.portfolio.explore(self.settings, log, self.course.steps, self.course.wide)
         end = Ending.of(run, noisy=False)
         elsewhere = end.misses(log.f)
         slack = end.slack if end.stop in CONVERGED and not elsewhere else finest_slack(run, log.f)

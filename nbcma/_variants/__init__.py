@@ -19,7 +19,7 @@ from .xnes import XNES
 
 # Pickles of release 0.1 look for the settings classes here.
 __all__ = [
-    "BCMA", "CMA", "DDCMA", "LMMA", "LQCMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "VARIANTS", "XNES",
+    "AUTO", "BCMA", "CMA", "DDCMA", "LMMA", "LQCMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "VARIANTS", "XNES",
     "METHODS", "Method", "RankMu", "SepCMA", "Variant", "resolve",
 ]  # fmt: skip
 
@@ -40,13 +40,18 @@ VARIANTS: dict[str, Variant] = {
 }
 
 
+AUTO = "auto"  # no variant of its own: the search chooses among the others
+
+
 def resolve(variant: Any) -> Method[Any]:
     """The method that a name or a settings object stands for."""
-    settings = VARIANTS.get(variant.lower()) if isinstance(variant, str) else variant
+    # Until it has chosen, it holds a method that fits any number of variables.
+    names = VARIANTS | {AUTO: VARIANTS["sep-cma"]}
+    settings = names.get(variant.lower()) if isinstance(variant, str) else variant
     for kind in type(settings).__mro__:
         if kind in METHODS:
             return METHODS[kind](settings)
     raise ValueError(
-        f"variant must be a settings object such as CMA(), or one of {', '.join(VARIANTS)};"
-        f" got {variant!r}.{_checks.nearest(str(variant).lower(), VARIANTS)}"
+        f"variant must be a settings object such as CMA(), or one of {', '.join(names)};"
+        f" got {variant!r}.{_checks.nearest(str(variant).lower(), names)}"
     )

@@ -25,7 +25,8 @@ from .._native.structure import Shapes, Structure, Vector, saved, structure, tai
 from .base import Method, Variant
 from .cma import update
 
-TUNE = dict(tau=0.85, reach=2.0, patience=10, longest=64)
+TUNE = dict(tau=0.85, reach=1.0)
+_LONGEST = 4  # doublings of a pause
 _FIRST = 5  # points that are known before the model is asked
 
 
@@ -40,8 +41,6 @@ class State(Structure):
     x: Vector
     tau: float
     reach: float
-    patience: int
-    longest: int
     failures: int = saved("model.failures")  # generations in a row in which it saved nothing
     rest: int = saved("model.rest")  # generations for which it still steps aside
 
@@ -146,9 +145,10 @@ def consult(run: Run) -> None:
         return
     refresh(model, run.dist, new)
     if end >= lam:
-        own.failures += 1
-        if own.failures > own.patience:  # ever longer
-            own.rest = min(own.longest, 2 ** min(own.failures - own.patience, 20))
+        own.failures += model.seen >= model.values.size  # a young model has not had its chance
+        trial = 10 + model.most // lam  # long enough for its own points to fill half the archive
+        if own.failures and own.failures % trial == 0:
+            own.rest = trial * 2 ** min(own.failures // trial, _LONGEST)
         return
     trusted = model.size > 0
     for i in range(end):  # it cannot tell where evaluations fail

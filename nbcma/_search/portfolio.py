@@ -1,0 +1,73 @@
+"""`variant="auto"`: which methods a search uses, and in which order.
+
+1. x0 is evaluated again. Another value means noise, and from then on all runs handle it.
+2. Without integers or constraints, BFGS goes down as far as it gets.
+3. If the variables do not interact, each is searched along its whole range.
+4. Runs with BIPOP restarts take the rest of the budget, the first one from the best point.
+"""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from .._native.jit import Floats
+from .._problem.settings import Settings
+from .._variants import Method, resolve
+from . import descent
+from .descent import descend
+from .probing import Log, Procedure, evaluate
+from .sweep import separable, sweep
+
+TUNE = descent.TUNE
+TUNE.update(scale=1.0, small="lq-cma", least=4, level=1)
+_NOISE = 1e-9  # relative: values that differ by less may come from a sum in another order
+_MODEL = 40  # the most variables for which a model saves more time than it takes,
+_MATRIX = 500  # and for which a matrix can be learnt
+
+
+@dataclass
+class Portfolio:
+    """What has been found out, and what has been used."""
+
+    noisy: bool = False
+    separable: bool = False
+    used: str = ""
+
+    def use(self, name: str) -> None:
+        if name not in self.used.split():
+            self.used = f"{self.used} {name}".strip()
+
+    def method(self, settings: Settings, small: bool = False) -> Method[Any]:
+        """For the next run."""
+        n = settings.space.n
+        if n > _MATRIX:
+            name = "sep-cma" if self.separable or 2 * settings.popsize >= n else "lm-ma"
+        elif n > _MODEL:
+            name = "dd-cma"
+        else:
+            name = (
+                "cma"
+                if settings.noise or settings.constraints
+                else TUNE["small"]
+                if small
+                else "lq-cma"
+            )
+        self.use(name)
+        return resolve(name)
+
+    def explore(self, settings: Settings, log: Log, steps: Floats, wide: Floats) -> Procedure[None]:
+        """Steps 1 to 3."""
+        space, x = settings.space, log.x
+        f, again = (yield from evaluate(np.array([x, x]), settings.popsize)).values.tolist()
+        self.noisy |= max(f, again) < inf and abs(f - again) > _NOISE * abs(f)
+        if self.noisy or settings.noise or f == inf or space.integers or settings.constraints:
+            return
+        if TUNE["least"] <= space.n <= _MATRIX:
+            self.use("bfgs")
+            x, f = yield from descend(settings, x, f, steps)
+        self.separable = yield from separable(settings, x, f, steps, log.seed)
+        if self.separable and space.n <= _MATRIX:
+            self.use("coordinates")
+            yield from sweep(settings, x, f, wide)
