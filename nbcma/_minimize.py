@@ -38,6 +38,9 @@ def minimize(
     rng: Any = None,
     seed: Any = None,
     workers: Any = 1,
+    catch: Any = (),
+    eval_timeout: float | None = None,
+    updating: str = "deferred",
     vectorized: bool | str = False,
     history: bool = False,
     disp: bool = False,
@@ -84,6 +87,11 @@ def minimize(
         Synonyms: an int, a `SeedSequence` or a `Generator`.
     workers
         A count (-1 for all cores), a map-like callable or an executor.
+    catch, eval_timeout
+        Exception types, and a limit in seconds. An evaluation that meets either counts as NaN,
+        and in `result.nfailed`.
+    updating
+        "immediate" keeps `popsize` points in flight and never waits for the slowest.
     vectorized
         True: `fun` takes shape (n, S) and returns S values. "rows": it takes shape (S, n).
     history, disp
@@ -129,6 +137,9 @@ def minimize(
         rng=rng,
         seed=seed,
         workers=workers,
+        catch=catch,
+        eval_timeout=eval_timeout,
+        updating=updating,
         vectorized=vectorized,
         history=history,
         disp=disp,

@@ -46,6 +46,9 @@ class Arguments:
     rng: Any = None
     seed: Any = None
     workers: Any = 1
+    catch: Any = ()
+    eval_timeout: float | None = None
+    updating: str = "deferred"
     vectorized: bool | str = False
     history: bool = False
     disp: bool = False
