@@ -282,9 +282,9 @@ def _damped_step(model: Model, damping: float) -> float:
 
 
 @kernel
-def minimizer(model: Model, reach: float, out: Floats) -> bool:
-    """The model's lowest point within `reach` times the radius of its points, if there is one."""
-    n, c, radius = model.n, model.coefficients, reach * model.radius
+def minimizer(model: Model, out: Floats) -> bool:
+    """The model's lowest point within the radius of its points, if there is one."""
+    n, c, radius = model.n, model.coefficients, model.radius
     slope = 0.0
     for j in range(n):
         slope += c[1 + j] * c[1 + j]

@@ -9,7 +9,7 @@ to whole tiles, so that the inner loops have no remainders. Other arrays have th
 
 import ctypes
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from math import prod
 from typing import Annotated, Any, NamedTuple, TypeVar
 
@@ -206,15 +206,6 @@ def lasting(owner: Structure) -> Iterator[tuple[str, Structure, str, Any]]:
             yield field.saved_as, owner, name, getattr(owner, name)
         elif field.saved_as and (place := places.get(origin + field.offset)):
             yield field.saved_as, owner, name, getattr(owner, name)[tuple(map(slice, place.used))]
-
-
-def assign(owner: Structure, values: Mapping[str, Any]) -> None:
-    """Set the saved fields that `values` names."""
-    for name, part, attribute, current in lasting(owner):
-        if name in values and isinstance(current, np.ndarray):
-            current[...] = values[name]
-        elif name in values:
-            setattr(part, attribute, values[name])
 
 
 # Numba's side: a structure is a pointer to its first byte.

@@ -5,11 +5,14 @@ from math import inf
 import numpy as np
 
 from .._kernels.stopping import EPS
-from .._native.jit import Floats
+from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
 from .probing import Procedure, along_axes, reach
 
-TUNE = dict(bold=1e4, cap=1.0, most=100, slow=1e-3, h=1e-8, window=3, refine=0.3)
+_BUDGET = 100  # evaluations a variable
+_DIFFERENCE = 1e-9  # of a variable's size, for a forward difference
+_BOLD = 1e4  # first steps: the length of the first quasi-Newton step, before it is cut to size
+_CLOSE = 0.3  # a line search ends once the parabola's vertex is this near, relatively
 _TRIES = 12  # of a line search
 
 
@@ -20,7 +23,7 @@ def _value(x: Floats) -> Procedure[float]:
 def _gradient(
     x: Floats,
     f: float,
-    free: Floats,
+    free: Ints,
     h: Floats,
     box: tuple[Floats, Floats],
     central: bool,
@@ -55,7 +58,7 @@ def _line_search(
             break
         bend = value - f - slope * t
         vertex = -0.5 * slope * t * t / bend if bend > 0 else inf
-        if best_t and abs(vertex - t) <= TUNE["refine"] * t:
+        if best_t and abs(vertex - t) <= _CLOSE * t:
             break
         t = min(max(vertex, (0.1 if value == inf else 0.02) * t), 4 * t)
     return best, best_f
@@ -68,19 +71,18 @@ def descend(
     space, popsize = settings.space, settings.popsize
     free, n = space.free, space.n
     box, unit = reach(space, x), steps[free]
-    H, last, central, radius = np.eye(n), None, False, TUNE["cap"] * n**0.5
-    gains: list[float] = []
-    budget, fresh = TUNE["most"] * n, True
+    H, last, central, radius = np.eye(n), None, False, n**0.5
+    budget, fresh = _BUDGET * n, True
     while budget > 0 and f < inf:
         size = np.maximum(abs(x[free]), 0.1 * unit)
-        h = np.minimum((100 if central else 1) * TUNE["h"] * size, 0.01 * unit + 1e3 * EPS * size)
+        h = np.minimum((100 if central else 1) * _DIFFERENCE * size, 0.01 * unit + 1e3 * EPS * size)
         g = unit * (yield from _gradient(x, f, free, h, box, central, popsize))
         budget -= n * (1 + central) + 2
         with np.errstate(all="ignore"):
             if not 0 < g @ g < inf:
                 break
             if fresh:  # A first guess that is too large costs a few steps back, one too small many.
-                H, fresh = np.eye(n) * (TUNE["bold"] / np.linalg.norm(g)), False
+                H, fresh = np.eye(n) * (_BOLD / np.linalg.norm(g)), False
             elif last and (curvature := last[0] @ (y := g - last[1])) > 0:
                 s, Hy = last[0] / curvature, H @ y
                 H += (curvature + y @ Hy) * np.outer(s, s) - np.outer(Hy, s) - np.outer(s, Hy)
@@ -93,12 +95,11 @@ def descend(
             (yield from _line_search(x, f, step, slope, box)) if -inf < slope < 0 else (x, f)
         )
         last = ((point - x)[free] / unit, g) if value < f else None
-        gains.append(f - value)
-        x, f = point, value
+        x, f, gain = point, value, f - value
         if last:
-            radius = max(TUNE["cap"] * 0.1 * radius, 4 * float(np.linalg.norm(last[0])))
+            radius = max(0.1 * radius, 4 * float(np.linalg.norm(last[0])))
         # Where forward differences lead no further, central ones may.
-        if gains[-1] <= 1e3 * EPS * abs(f) or (last and (abs(last[0] * unit) <= h).all()):
+        if gain <= 1e3 * EPS * abs(f) or (last and (abs(last[0] * unit) <= h).all()):
             if central:
                 break
             central, last = True, None

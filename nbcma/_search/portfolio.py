@@ -15,13 +15,11 @@ import numpy as np
 from .._native.jit import Floats
 from .._problem.settings import Settings
 from .._variants import Method, resolve
-from . import descent
 from .descent import descend
 from .probing import Log, Procedure, evaluate
 from .sweep import separable, sweep
 
-TUNE = descent.TUNE
-TUNE.update(scale=1.0, small="lq-cma", least=4, level=1)
+_DESCENT = 4  # the fewest variables for which BFGS is quicker than the model
 _NOISE = 1e-9  # relative: values that differ by less may come from a sum in another order
 _MODEL = 40  # the most variables for which a model saves more time than it takes,
 _MATRIX = 500  # and for which a matrix can be learnt
@@ -39,7 +37,7 @@ class Portfolio:
         if name not in self.used.split():
             self.used = f"{self.used} {name}".strip()
 
-    def method(self, settings: Settings, small: bool = False) -> Method[Any]:
+    def method(self, settings: Settings) -> Method[Any]:
         """For the next run."""
         n = settings.space.n
         if n > _MATRIX:
@@ -47,13 +45,7 @@ class Portfolio:
         elif n > _MODEL:
             name = "dd-cma"
         else:
-            name = (
-                "cma"
-                if settings.noise or settings.constraints
-                else TUNE["small"]
-                if small
-                else "lq-cma"
-            )
+            name = "cma" if settings.noise or settings.constraints else "lq-cma"
         self.use(name)
         return resolve(name)
 
@@ -64,7 +56,7 @@ class Portfolio:
         self.noisy |= max(f, again) < inf and abs(f - again) > _NOISE * abs(f)
         if self.noisy or settings.noise or f == inf or space.integers or settings.constraints:
             return
-        if TUNE["least"] <= space.n <= _MATRIX:
+        if _DESCENT <= space.n <= _MATRIX:
             self.use("bfgs")
             x, f = yield from descend(settings, x, f, steps)
         self.separable = yield from separable(settings, x, f, steps, log.seed)

@@ -17,7 +17,7 @@ from .._native.jit import Floats, Words, compiled
 from .._native.overloads import Target
 from .._problem.settings import Settings
 from .._problem.space import LARGEST
-from . import first_steps, mapping, portfolio
+from . import first_steps, mapping
 from .check import Brief, Finding, check
 from .injection import inject, match_rows
 from .outcomes import CONVERGED
@@ -308,14 +308,9 @@ class Search:
             # A run's own limit on generations is not the caller's budget.
             return "stagnation" if stop == "maxiter" and settings.limits.given else stop
         start = Start(settings.method, settings.popsize, settings.space.x0, course.wide)
-        if restart and not settings.auto:
-            start = self.schedule.propose(settings, run, course.wide, settings.method)
-        if settings.auto:
-            start = self.schedule.propose(
-                settings, run, course.wide, self.portfolio.method(settings)
-            )
-            if start.max_nfev < 2**62:
-                start = replace(start, method=self.portfolio.method(settings, True))
+        if restart:
+            method = self.portfolio.method(settings) if settings.auto else settings.method
+            start = self.schedule.propose(settings, run, course.wide, method)
         if limit := self._limit(loop.cost(start.popsize, settings.noise)):
             return limit
         self.schedule.level = min(self.schedule.level, run.batch.median)
@@ -388,17 +383,10 @@ class Search:
         if self.portfolio.noisy:
             self.settings, self.verdict = replace(self.given, noise=True), Verdict()
         settings, tally = self.settings, self.run.tally
-        if portfolio.TUNE["level"] and "bfgs" in self.portfolio.used:
+        if "bfgs" in self.portfolio.used:
             self.schedule.level = tally.best_f
-        self.begin(
-            Start(
-                self.portfolio.method(settings),
-                settings.popsize,
-                tally.best_x,
-                self.course.steps,
-                portfolio.TUNE["scale"],
-            )
-        )
+        method = self.portfolio.method(settings)
+        self.begin(Start(method, settings.popsize, tally.best_x, self.course.steps))
 
     def _procedure(self) -> Probing:
         if not self._probing:

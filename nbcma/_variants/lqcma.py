@@ -25,7 +25,7 @@ from .._native.structure import Shapes, Structure, Vector, saved, structure, tai
 from .base import Method, Variant
 from .cma import update
 
-TUNE = dict(tau=0.85, reach=1.0)
+_TRUSTED = 0.85  # Kendall's tau from which the model may rank a generation
 _LONGEST = 4  # doublings of a pause
 _FIRST = 5  # points that are known before the model is asked
 
@@ -39,8 +39,6 @@ class LQCMA(Variant):
 class State(Structure):
     model: Model
     x: Vector
-    tau: float
-    reach: float
     failures: int = saved("model.failures")  # generations in a row in which it saved nothing
     rest: int = saved("model.rest")  # generations for which it still steps aside
 
@@ -64,7 +62,7 @@ def sample(run: Run) -> None:
     """The last point is the model's minimizer."""
     sampling.sample(run)
     dist, batch, own = run.dist, run.batch, tail_of(run, State)
-    if not (_in_use(run, own) and own.model.size and minimizer(own.model, own.reach, own.x)):
+    if not (_in_use(run, own) and own.model.size and minimizer(own.model, own.x)):
         return
     n, row, x = dist.n, batch.lam - 1, own.x
     for j in range(n):
@@ -153,7 +151,7 @@ def consult(run: Run) -> None:
     trusted = model.size > 0
     for i in range(end):  # it cannot tell where evaluations fail
         trusted &= batch.values[i] < inf and batch.values[i] <= model.ceiling
-    if trusted and agreement(model, max(15, int(min(1.2 * end, 0.75 * lam)))) >= own.tau:
+    if trusted and agreement(model, max(15, int(min(1.2 * end, 0.75 * lam)))) >= _TRUSTED:
         own.failures = 0
         _fill_in(run, own)
     else:
@@ -180,8 +178,6 @@ class LqMethod(Method[LQCMA], of=LQCMA):
         run.dist.gap = active_rates(run.rates, n, lam)
         orthogonal_sampling(run.rates, n, lam)
         model.n, model.most, model.ceiling = n, coefficients_for(n), inf
-        for k, v in TUNE.items():
-            setattr(tail_of(run, State), k, v)
 
     def resume(self, run: Run) -> None:
         model = tail_of(run, State).model
