@@ -23,12 +23,13 @@ from ._variants import (
     RankMu,
     SepCMA,
 )
+from ._warm_start import warm_start
 
 # Pickles of release 0.1 name these modules.
 _sys.modules.update({"nbcma._history": _history, "nbcma._plot": _plot})
 
 __version__ = "0.2.0"
 __all__ = [
-    "BCMA", "CMA", "DDCMA", "LMMA", "LQCMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "XNES", "Optimizer",
-    "RankMu", "SepCMA", "functions", "minimize", "plot", "profile",
+    "BCMA", "CMA", "DDCMA", "LMMA", "LQCMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "XNES",
+    "Optimizer", "RankMu", "SepCMA", "functions", "minimize", "plot", "profile", "warm_start",
 ]  # fmt: skip

@@ -23,6 +23,9 @@ def minimize(
     constraints: Any = (),
     ctol: ArrayLike | None = None,
     integrality: ArrayLike | None = None,
+    categorical: ArrayLike | None = None,
+    log: ArrayLike | None = None,
+    cov0: ArrayLike | None = None,
     popsize: int | None = None,
     restarts: str | None = None,
     max_restarts: int = 9,
@@ -67,6 +70,11 @@ def minimize(
     bounds, constraints, integrality
         As in `scipy.optimize.differential_evolution`. `fun` never sees a point outside the
         bounds, but it does see points that violate the constraints.
+    categorical, log
+        Masks like `integrality`. Categorical variables are unordered choices, coded by the whole
+        numbers within their bounds. `log` ones are positive and searched by their logarithm.
+    cov0
+        The first covariance, such as an earlier `result.cov`, in place of `sigma0`.
     ctol
         The violation that counts as feasible, one number or one per constraint. By default
         inequalities hold exactly, and equalities to 1e-6 if they are of ordinary size.
@@ -106,7 +114,7 @@ def minimize(
     scipy.optimize.OptimizeResult
         With `x`, `fun`, `success`, `status`, `message`, `stop`, `nfev`, `nit`, `nrestarts`, the
         last distribution's `mean`, `sigma`, `stds` and `popsize`, and where they apply `cov`,
-        `maxcv` and `history`.
+        `maxcv`, `probabilities` and `history`.
 
     Examples
     --------
@@ -122,6 +130,9 @@ def minimize(
         constraints=constraints,
         ctol=ctol,
         integrality=integrality,
+        categorical=categorical,
+        log=log,
+        cov0=cov0,
         popsize=popsize,
         restarts=restarts,
         max_restarts=max_restarts,

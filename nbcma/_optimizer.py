@@ -45,6 +45,9 @@ class Optimizer:
     constraints: Any = ()
     ctol: ArrayLike | None = None
     integrality: ArrayLike | None = None
+    categorical: ArrayLike | None = None
+    log: ArrayLike | None = None
+    cov0: ArrayLike | None = None
     popsize: int | None = None
     restarts: str | None = None
     max_restarts: int = 9
@@ -59,7 +62,15 @@ class Optimizer:
     history: bool = False
 
     def __post_init__(self) -> None:
-        space = Space.parse(self.x0, self.sigma0, self.bounds, self.integrality)
+        space = Space.parse(
+            self.x0,
+            self.sigma0,
+            self.bounds,
+            self.integrality,
+            self.log,
+            self.categorical,
+            self.cov0,
+        )
         history = _checks.flag("history", self.history)
         words = _checks.generator_state(self.rng, self.seed)
         settings = Settings(
@@ -96,7 +107,7 @@ class Optimizer:
         in any order, late or never.
         """
         search = self._search
-        if not search.run.dist.n:
+        if search.settings.space.fixed:
             raise ValueError("the bounds fix every variable: there is nothing to ask for")
         if k is None and not self._flight:
             search.withdraw(forget=True)
@@ -198,6 +209,7 @@ class Optimizer:
         space, limits = settings.space, settings.limits
         self.x0, self.sigma0, self.variant = space.x0, space.sigma0, settings.method.settings
         self.bounds, self.integrality = Bounds(space.low, space.high), space.integer
+        self.log, self.categorical = space.log, space.categorical
         if settings.constraints:
             self.constraints, self.ctol = settings.constraints.given, settings.constraints.ctol
         self.restarts, self.max_restarts = settings.restarts.strategy, settings.restarts.doublings

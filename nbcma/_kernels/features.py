@@ -1,4 +1,4 @@
-"""The steps that bounds, integers, constraints and noise add to a generation.
+"""The steps that bounds, integers, categories, constraints and noise add to a generation.
 
 The loop calls them by address, so a run compiles only those it needs.
 """
@@ -6,8 +6,9 @@ The loop calls them by address, so a run compiles only those it needs.
 from math import inf
 
 from .._native.jit import kernel
-from .bounds import cap_steps, decode
-from .integers import keep_margin, mark_unchanged
+from .bounds import cap_steps, decode, demote_reflected
+from .categories import draw, learn_choices, note_modes
+from .integers import centre, keep_margin, mark_unchanged
 from .loop import clean_values, note_run_best
 from .noise import follow_mean, observe, rank_twice, repeat_points
 from .penalty import add_penalties, discard_failures, note_feasible
@@ -28,8 +29,34 @@ def limit(run: Run) -> None:
 
 
 @kernel
+def demote(run: Run) -> None:
+    demote_reflected(run.box, run.dist, run.batch)
+
+
+@kernel
 def margin(run: Run) -> None:
-    keep_margin(run.margin, run.box, run.dist, run.batch, run.rates.pace)
+    keep_margin(run.margin, run.box, run.dist, run.batch)
+
+
+@kernel
+def centre_integers(run: Run) -> None:
+    centre(run.margin, run.box, run.dist, run.batch)
+
+
+@kernel
+def draw_categories(run: Run) -> None:
+    draw(run.categories, run.batch, run.tally.rng)
+
+
+@kernel
+def learn_categories(run: Run) -> None:
+    learn_choices(run.categories, run.batch)
+    note_modes(run.categories, run.box.template)
+
+
+@kernel
+def idle(run: Run) -> None:
+    """Stands for the Gaussian where all variables are categorical."""
 
 
 @kernel
@@ -50,9 +77,9 @@ def penalize(run: Run) -> None:
             penalty.run_f, record.best_age = penalty.merits[i], record.age
     if run.on_compare:
         _observe(run)
-    if run.on_margin and run.box.integers.size < run.dist.n:
-        mark_unchanged(run.margin, run.box, run.batch, run.penalty.typical)
-    add_penalties(penalty, batch, run.dist.n)
+    if record.discrete and run.box.integers.size < run.dist.n:
+        mark_unchanged(run.margin, run.box, run.categories.columns, batch, penalty.typical)
+    add_penalties(penalty, batch, run.dist.n + run.categories.columns.size)
     terms = 0.0
     for k in range(penalty.gamma.size):
         terms += abs(penalty.gamma[k]) * penalty.reach[k]

@@ -8,10 +8,12 @@ it rise only after a selected point has left. The paper's stretch of the steps i
 from math import erfc, exp, inf, log, pi, sqrt
 
 from .._native.jit import Floats, Ints, kernel
+from .._native.simd import axpby
 from .._native.structure import Structure, saved, structure
 from .batch import Batch
-from .bounds import HIGH, LOW, Box, nearest_integer
+from .bounds import CEILING, FLOOR, Box, nearest_integer, scaled, unscaled
 from .distribution import Distribution
+from .linalg import solve_transposed
 
 _EDGE = 1e-8  # chances are kept this far from 0 and from one half
 
@@ -50,20 +52,23 @@ def _stretch(dist: Distribution, j: int, std: float) -> None:
 
 @kernel
 def _at_an_end(
-    dist: Distribution, j: int, edge: float, out: float, alpha: float, most: float
+    dist: Distribution, j: int, edge: float, at: float, alpha: float, most: float
 ) -> float:
-    """The mean's cell has one edge, and `out` is the direction away from it. Returns the chance."""
+    """The mean's cell has one edge, and its value lies `at`. Returns the chance of leaving it."""
+    out = 1.0 if at > edge else -1.0
     p = min(max(alpha, _tail(out * (dist.mean[j] - edge) / dist.stds[j])), max(alpha, most))
-    _stretch(dist, j, max(dist.stds[j], 0.5 / quantile(alpha)))
+    _stretch(dist, j, max(dist.stds[j], abs(at - edge) / quantile(alpha)))
     dist.mean[j] = edge + out * dist.stds[j] * quantile(p)
     return p
 
 
 @kernel
-def _between(dist: Distribution, j: int, cell: float, alpha: float, most: float) -> float:
+def _between(
+    dist: Distribution, j: int, low: float, high: float, alpha: float, most: float
+) -> float:
     """The mean's cell has two edges. Returns the chance of leaving it."""
-    offset, std, floor = dist.mean[j] - cell, dist.stds[j], 0.5 * alpha
-    down, up = _tail((0.5 + offset) / std), _tail((0.5 - offset) / std)
+    mean, std, floor = dist.mean[j], dist.stds[j], 0.5 * alpha
+    down, up = _tail((mean - low) / std), _tail((high - mean) / std)
     if min(down, up) >= floor and down + up <= most:
         return down + up
     stay = 1.0 - max(most, alpha)
@@ -72,14 +77,13 @@ def _between(dist: Distribution, j: int, cell: float, alpha: float, most: float)
     share = (1.0 - alpha - stay) / spare if spare > 0.0 else 0.0
     down, up = floor + share * more_down, floor + share * more_up
     below = quantile(down)
-    _stretch(dist, j, 1.0 / (below + quantile(up)))
-    dist.mean[j] = cell - 0.5 + dist.stds[j] * below
+    _stretch(dist, j, (high - low) / (below + quantile(up)))
+    dist.mean[j] = low + dist.stds[j] * below
     return down + up
 
 
 @kernel
-def keep_margin(margin: Margin, box: Box, dist: Distribution, batch: Batch, pace: float) -> None:
-    """Centre the selected points that left the mean's cell, and restore the margin."""
+def keep_margin(margin: Margin, box: Box, dist: Distribution, batch: Batch) -> None:
     table = box.table
     for k in range(box.integers.size):
         j = box.integers[k]
@@ -88,22 +92,58 @@ def keep_margin(margin: Margin, box: Box, dist: Distribution, batch: Batch, pace
             i = batch.order[rank]
             success |= batch.w[i] > 0.0 and batch.X[i, column] != margin.cell[k]
         most = 1.0 if success else margin.chance[k]
-        cell = margin.cell[k] = nearest_integer(table, j, dist.mean[j])
-        if cell == table[LOW, j] or cell == table[HIGH, j]:
-            out = 1.0 if cell == table[HIGH, j] else -1.0
-            margin.chance[k] = _at_an_end(dist, j, cell - 0.5 * out, out, margin.alpha, most)
+        cell = margin.cell[k] = nearest_integer(table, j, unscaled(table, j, dist.mean[j]))
+        low, high = scaled(table, j, cell - 0.5), scaled(table, j, cell + 0.5)
+        if not low < high:  # so large that floats hold no other numbers
+            continue
+        if cell == table[FLOOR, j] or cell == table[CEILING, j]:
+            edge, at = high if cell == table[FLOOR, j] else low, scaled(table, j, cell)
+            margin.chance[k] = _at_an_end(dist, j, edge, at, margin.alpha, most)
         else:
-            margin.chance[k] = _between(dist, j, cell, margin.alpha, most)
+            margin.chance[k] = _between(dist, j, low, high, margin.alpha, most)
 
 
 @kernel
-def mark_unchanged(margin: Margin, box: Box, batch: Batch, marks: Ints) -> None:
-    """Mark the points that have the mean's integers, or all if those are under a third."""
+def centre(margin: Margin, box: Box, dist: Distribution, batch: Batch) -> None:
+    """Move the selected points that left the mean's cell to the value that they were evaluated at.
+    Those that stayed cancel the bias of that as far as they can."""
+    mu, Y, X = max(1, batch.lam // 2), batch.Y, batch.X
+    for k in range(box.integers.size):
+        j = box.integers[k]
+        column, cell, unit = box.free[j], margin.cell[k], dist.sigma * dist.D[j]
+        bias = room = 0.0
+        for rank in range(mu):
+            i = batch.order[rank]
+            if X[i, column] != cell and not batch.injected[i]:
+                y = (scaled(box.table, j, X[i, column]) - dist.mean[j]) / unit
+                bias += y - Y[i, j]
+                Y[i, j] = y
+        if bias == 0.0:
+            continue
+        home = (scaled(box.table, j, cell) - dist.mean[j]) / unit
+        for rank in range(mu):
+            i = batch.order[rank]
+            room += (home - Y[i, j]) * (X[i, column] == cell and (home - Y[i, j]) * bias < 0.0)
+        for rank in range(mu):
+            i = batch.order[rank]
+            if X[i, column] == cell and (home - Y[i, j]) * bias < 0.0:
+                Y[i, j] += (home - Y[i, j]) * min(1.0, -bias / room)
+    for rank in range(mu if dist.U.size else 0):
+        i = batch.order[rank]
+        axpby(1.0, Y[i], 0.0, batch.Z[i])
+        solve_transposed(dist.U, batch.Z[i], dist.n)
+
+
+@kernel
+def mark_unchanged(margin: Margin, box: Box, categories: Ints, batch: Batch, marks: Ints) -> None:
+    """Mark the points that have the mean's whole numbers, or all if those are under a third."""
     count = 0
     for i in range(batch.lam):
         marks[i] = 1
         for k in range(box.integers.size):
             marks[i] &= batch.X[i, box.free[box.integers[k]]] == margin.cell[k]
+        for column in categories:
+            marks[i] &= batch.X[i, column] == box.template[column]
         count += marks[i]
     for i in range(batch.lam if 3 * count < batch.lam or count < 2 else 0):
         marks[i] = 1

@@ -35,6 +35,8 @@ def ask(run: Run) -> None:
     if run.on_repeat:
         invoke(run.on_repeat, run)
     invoke(run.on_place, run)
+    if run.on_draw:
+        invoke(run.on_draw, run)
     if run.on_choose:
         invoke(run.on_choose, run)
     lap(tally, SAMPLING)
@@ -92,6 +94,12 @@ def _update(run: Run) -> None:
     elif record.lost or record.f_unit == 0.0:  # nothing to go by yet: look further
         dist.sigma *= 1.5
     else:
+        if run.on_discrete:
+            invoke(run.on_discrete, run)
+        if run.on_demote:
+            invoke(run.on_demote, run)
+        if run.on_centre:
+            invoke(run.on_centre, run)
         invoke(run.on_update, run)
         if run.noise.measure > 0.0:
             dist.sigma *= 1.0 + 2.0 / (dist.n + 10)

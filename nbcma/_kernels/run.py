@@ -3,6 +3,7 @@
 from .._native.structure import Structure, structure
 from .batch import Batch
 from .bounds import Box
+from .categories import Categories
 from .distribution import Distribution
 from .integers import Margin
 from .noise import Noise
@@ -23,6 +24,7 @@ class Run(Structure):
     tally: Tally
     box: Box
     margin: Margin
+    categories: Categories
     penalty: Penalty
     noise: Noise
 
@@ -35,6 +37,7 @@ class Run(Structure):
     on_sample: int
     on_repeat: int
     on_place: int
+    on_draw: int
     on_choose: int
     on_constrain: int
     on_tell: int
@@ -42,6 +45,9 @@ class Run(Structure):
     on_model: int
     on_penalize: int
     on_compare: int
+    on_discrete: int
+    on_demote: int
+    on_centre: int
     on_update: int
     on_refactor: int
     on_limit: int

@@ -214,7 +214,7 @@ def watch_progress(record: Record, n: int, batch: Batch, pace: float) -> None:
         for k in range(2 * third):
             trail[row, k] = trail[row, k + third]
     record.trail_size = 2 * third
-    record.stalled = wins < _CLEAR * third * third
+    record.stalled = int(wins < _CLEAR * third * third)
     idle = record.age - record.best_age > max(0.5 * window, record.endurance)
     if 2 * wins <= third * third and idle and not record.report:
         record.report = STAGNATION

@@ -155,7 +155,10 @@ def allocate(
     A structure of the type `tail` follows it directly, for `tail_of` to find.
     """
     size = ctypes.sizeof(kind)
-    parts = [(kind, 0, shapes), *([(tail, size, tail_shapes or {})] if tail else [])]
+    parts: list[tuple[Any, int, Shapes]] = [
+        (kind, 0, shapes),
+        *([(tail, size, tail_shapes or {})] if tail else []),
+    ]
     end, places, origins = size + (ctypes.sizeof(tail) if tail else 0), {}, {}
     for part, base, wanted in parts:
         for path, shape in wanted.items():
@@ -303,5 +306,6 @@ def tail_of(owner: Structure, kind: type[S]) -> S:
     """The structure that `allocate` put behind `owner`, which does not know its type."""
     known = owner.__dict__
     if "tail" not in known:
-        known["tail"] = _at(kind, *known["memory"][:2], ctypes.sizeof(owner))
+        block, places, _ = known["memory"]
+        known["tail"] = _at(kind, block, places, ctypes.sizeof(owner))
     return known["tail"]  # type: ignore[no-any-return]

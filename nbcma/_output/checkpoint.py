@@ -64,8 +64,8 @@ class Saver:
         if "setup.seed" not in saved:
             raise ValueError("Optimizer.save wrote it, so it needs Optimizer.load")
         setup = snapshot.setup(search.settings)
-        if archive.version(saved) == 1 and search.settings.space.sigma0 is None:
-            setup["setup.sigma0"] = migration.default_sigma0(search.settings.space)
+        if archive.version(saved) == 1:
+            setup |= migration.format_1_defaults(search.settings, saved)
         migration.upgrade(saved)
         differ = [name[6:] for name, value in setup.items() if not _same(name, saved, value)]
         differ += ["rng"] * (len({take(saved, "setup.seed", "U"), self._seed} - {""}) > 1)

@@ -1,10 +1,13 @@
 """Bringing checkpoints and pickles of earlier releases up to date."""
 
+from math import log
+from typing import Any
+
 import numpy as np
 
 from .._kernels.stopping import RECENT
-from .._native.jit import Floats
-from .._problem.space import LARGEST, Space, capped
+from .._problem.parsing import LARGEST
+from .._problem.settings import Settings
 from .archive import FORMAT, MARK, Snapshot, take, version
 
 _RENAMED = {
@@ -16,11 +19,18 @@ _RENAMED = {
 ADDED = "format1"  # present after an upgrade: what the file does not have keeps its first value
 
 
-def default_sigma0(space: Space) -> Floats:
-    """The steps that release 0.1 took, and saved, for `sigma0=None`."""
-    steps, width = 0.3 * np.clip(abs(space.x0), 1.0, LARGEST), space.width
-    steps = np.where((width > 0) & (width < 1e100), (width - space.integer) / 4, steps)
-    return capped(steps, space.low, space.high, space.integer)
+def format_1_defaults(settings: Settings, saved: Snapshot) -> dict[str, Any]:
+    """What release 0.1 chose, and saved, where these settings have the default of today."""
+    space, chosen = settings.space, dict[str, Any]()
+    if space.sigma0 is None:
+        steps, width = 0.3 * np.clip(abs(space.x0), 1.0, LARGEST), space.width
+        steps = np.where((width > 0) & (width < 1e100), (width - space.integer) / 4, steps)
+        chosen["setup.sigma0"] = space.capped(steps)
+    if space.integers and settings.popsize == space.default_popsize():
+        popsize = int(6 + 3 * log(space.n * space.integers))
+        if popsize == take(saved, "setup.popsize", "i"):
+            chosen["setup.popsize"] = popsize
+    return chosen
 
 
 def _from_format_1(saved: Snapshot) -> None:
@@ -28,10 +38,12 @@ def _from_format_1(saved: Snapshot) -> None:
         if old in saved:
             saved[new] = saved.pop(old)
     sigma0, bounds = take(saved, "setup.sigma0", "f", None), take(saved, "setup.bounds", "f", None)
-    free = np.flatnonzero(bounds[0] < bounds[1]) if bounds.shape == (2, sigma0.size) else []
+    free = bounds[0] < bounds[1] if bounds.shape == (2, sigma0.size) else slice(0)
+    streak = [take(saved, f"stop.streak_{end}", "f") for end in ("low", "high")]
     added = {
         ADDED: True, "course.steps": sigma0, "course.wide": sigma0, "first_steps": sigma0[free],
-        "stop.recent": np.resize([take(saved, f"stop.streak_{end}", "f") for end in ("low", "high")], RECENT),
+        "stop.recent": np.resize(streak, RECENT), "setup.cov0": np.zeros(0),
+        "setup.log": np.zeros(sigma0.size, bool), "setup.categorical": np.zeros(sigma0.size, bool),
         "restarts.popsize": take(saved, "course.popsize", "i"),
         "restarts.level": take(saved, "stop.rival", "f"),
         "setup.restarts": "", "setup.noise": False, "setup.constraints": "",

@@ -17,7 +17,7 @@ from .result import result, sigma
 
 def _parameters(function: Any) -> list[inspect.Parameter]:
     """Without evaluating annotations, which from Python 3.14 may name what does not exist."""
-    options = {}
+    options: dict[str, Any] = {}
     if sys.version_info >= (3, 14):
         from annotationlib import Format
 

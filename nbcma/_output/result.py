@@ -35,6 +35,13 @@ def covariance(search: Search) -> Floats:
     return full
 
 
+def probabilities(search: Search) -> list[Floats]:
+    """Of the choices of each categorical variable."""
+    own, space = search.run.categories, search.settings.space
+    free = dict(zip(space.choices, np.split(own.q.copy(), own.starts[1:-1]), strict=False))
+    return [free.get(j, np.ones(1)) for j in np.flatnonzero(space.categorical)]
+
+
 def has_covariance(search: Search) -> bool:
     return bool(search.run.dist.U.size) or "dist.U" in search.method.shapes(1, 2)
 
@@ -52,6 +59,8 @@ def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResul
     if search.settings.auto:
         out["methods"] = used = search.portfolio.used.split() + ["noise"] * search.settings.noise
         out["message"] += f" Methods used: {', '.join(used) or 'none'}."
+    if search.settings.space.categorical.any():
+        out["probabilities"] = probabilities(search)
     if run.on_penalize:
         out["maxcv"] = maxcv
     if full and has_covariance(search):

@@ -21,6 +21,7 @@ from .._problem.constraints import Constraints
 from .._problem.settings import Limits, Restarts, Settings
 from .._problem.space import Space
 from .._search.flight import Flight
+from .._search.injection import check_point
 from .._search.runs import Start
 from .._search.search import Search
 from .._variants import AUTO, METHODS, Method, resolve
@@ -30,6 +31,7 @@ from .migration import ADDED
 
 _CLASSES = {kind.__name__: kind for kind in METHODS}
 _MAY_BE_INFINITE = "axis_ratio", "widest"
+_KINDS = "integrality", "log", "categorical"
 _BATCH = "X", "Y", "Z", "injected", "values"
 
 
@@ -49,9 +51,12 @@ def setup(settings: Settings) -> dict[str, Any]:
     space, constraints = settings.space, settings.constraints
     return {
         "setup.x0": space.x0, "setup.bounds": np.array([space.low, space.high]),
-        "setup.integrality": space.integer,
+        "setup.integrality": space.integer, "setup.log": space.log,
+        "setup.categorical": space.categorical,
+        "setup.cov0": np.zeros(0) if space.correlation is None else space.correlation,
         "setup.sigma0": np.zeros(0) if space.sigma0 is None else space.sigma0,
-        "setup.variant": json.dumps([AUTO, {}]) if settings.auto else _encode(settings.method), "setup.popsize": settings.popsize,
+        "setup.variant": json.dumps([AUTO, {}]) if settings.auto else _encode(settings.method),
+        "setup.popsize": settings.popsize,
         "setup.restarts": settings.restarts.strategy or "", "setup.noise": settings.noise,
         "setup.constraints": constraints.digest() if constraints else "",
     }  # fmt: skip
@@ -103,8 +108,11 @@ def settings_of(saved: Snapshot, constraints: Any) -> Settings:
     x0 = take(saved, "setup.x0", "f", None)
     low, high = take(saved, "setup.bounds", "f", (2, x0.size))
     sigma0 = take(saved, "setup.sigma0", "f", None)
-    integer = take(saved, "setup.integrality", "b", x0.shape)
-    space = Space.parse(x0, sigma0 if sigma0.size else None, Bounds(low, high), integer)
+    kinds = (take(saved, f"setup.{name}", "b", x0.shape) for name in _KINDS)
+    space = Space.parse(x0, sigma0 if sigma0.size else None, Bounds(low, high), *kinds)
+    if take(saved, "setup.cov0", "f", None).size:
+        root = take(saved, "setup.cov0", "f", (space.n, space.n))
+        space = dataclasses.replace(space, correlation=root)
     auto = json.loads(take(saved, "setup.variant", "U"))[0] == AUTO
     method = _decode(take(saved, "setup.variant", "U"))
     if space.n and "dist.U" in method.shapes(space.n, 2):  # before a matrix of that size is made
@@ -220,11 +228,13 @@ def restore(search: Search, saved: Snapshot) -> Recorder | None:
     _within(saved, "popsize", run.batch.lam, len(run.batch.keys))
     _within(saved, "stop.trail_size", 0, TRAIL - 1)
     _within(saved, "nit", 0)
-    for part in run.dist, *_own(search):
+    for part in run.dist, run.categories, *_own(search):
         _restore_fields(part, saved, finite=True)
     _restore_fields(run, saved, finite=False)
     if not run.dist.sigma > 0:
         raise ValueError("it is damaged: sigma is not positive")
+    if space.mapped:  # the kernels index with the categories in it
+        check_point(space, run.box.template, "template")
     if space.n:
         method.resume(run)
     run.needed = loop.cost(run.batch.lam, settings.noise)
@@ -235,9 +245,8 @@ def restore(search: Search, saved: Snapshot) -> Recorder | None:
         batch.end = _within(saved, "batch.end", batch.start + 1, batch.lam)
         run.needed = batch.end - batch.start
         for name in _BATCH:
-            getattr(batch, name)[...] = take(
-                saved, f"batch.{name}", "if", getattr(batch, name).shape
-            )
+            like = getattr(batch, name)
+            like[...] = take(saved, f"batch.{name}", "if", like.shape)
     search.resume(take(saved, "asked", "b"), complete=ADDED not in saved)
     return _restore_history(search, saved) if "history_stride" in saved else None
 

@@ -31,6 +31,9 @@ class Arguments:
     constraints: Any = ()
     ctol: ArrayLike | None = None
     integrality: ArrayLike | None = None
+    categorical: ArrayLike | None = None
+    log: ArrayLike | None = None
+    cov0: ArrayLike | None = None
     popsize: int | None = None
     restarts: str | None = None
     max_restarts: int = 9
@@ -78,7 +81,9 @@ class Arguments:
         if self.tol is not None:
             tol = _checks.real("tol", self.tol, 0.0, inf, "[)")
             xtol, ftol = tol if xtol is TOLERANCE else xtol, tol if ftol is TOLERANCE else ftol
-        space = Space.parse(x0, self.sigma0, self.bounds, self.integrality)
+        space = Space.parse(
+            x0, self.sigma0, self.bounds, self.integrality, self.log, self.categorical, self.cov0
+        )
         settings = Settings(
             space,
             resolve(self.variant),

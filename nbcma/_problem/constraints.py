@@ -1,6 +1,7 @@
 """SciPy's three forms of constraint, as one vector function g(x) ≤ 0 or g(x) = 0."""
 
 import contextlib
+import copy
 import hashlib
 import inspect
 import reprlib
@@ -104,6 +105,8 @@ def _block(name: str, constraint: Any, n: int) -> _Block:
 class Constraints:
     """All of a problem's constraints. They are evaluated once at x0, to learn their number."""
 
+    _before: Callable[[Floats], Floats] | None = None
+
     def __init__(self, given: list[Any], ctol: Any, x0: Floats) -> None:
         self.given = given
         blocks = [_block(f"constraints[{i}]", one, x0.size) for i, one in enumerate(given)]
@@ -135,6 +138,12 @@ class Constraints:
             constraints = [] if constraints is None else [constraints]
         return cls(given, ctol, x0) if (given := list(constraints)) else None
 
+    def after(self, mapping: Callable[[Floats], Floats]) -> "Constraints":
+        """These constraints on points that `mapping` turns into the user's."""
+        twin = copy.copy(self)
+        twin._before = mapping
+        return twin
+
     def _per_value(self, ctol: Floats) -> Floats:
         total = sum(self._sizes)
         if ctol.size not in (1, len(self._sizes), total):
@@ -160,7 +169,7 @@ class Constraints:
         scale is small only if it is so by x0 and the first steps too, and large only by x.
         """
         if self.ctol is not None:
-            return self.ctol[self._columns]
+            return np.asarray(self.ctol[self._columns])
         if not self.equal.any():
             return np.zeros(self.equal.size)
         most = np.maximum(10 * steps, 1e-5 * abs(x))
@@ -190,6 +199,7 @@ class Constraints:
 
     def __call__(self, X: Floats) -> Floats:
         """g for each row of X. A NaN counts as infinitely violated."""
+        X = self._before(X) if self._before else X
         parts = [block.c(X) for block in self._blocks]
         if [part.shape[1] for part in parts] != self._sizes:
             raise ValueError("constraints must return the same number of values at every point")

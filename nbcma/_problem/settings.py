@@ -1,6 +1,7 @@
 """Everything that defines a search, checked."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf
 from typing import Any
 
@@ -70,6 +71,14 @@ class Settings:
     ends: bool  # whether x0 is evaluated first and the final mean last, each on its own
     workers: int = 1
     auto: bool = False  # whether the search chooses its methods
+
+    @cached_property
+    def flat(self) -> "Settings":
+        """The same in the coordinates of `Space.flat`."""
+        if self.space.flat is self.space:
+            return self
+        constraints = self.constraints and self.constraints.after(self.space.unflatten)
+        return replace(self, space=self.space.flat, constraints=constraints)
 
 
 def with_variant(settings: Settings, variant: Any) -> Settings:

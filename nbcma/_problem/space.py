@@ -1,139 +1,175 @@
-"""The variables as the user states them: start, first steps, bounds and integers."""
+"""The variables as the user states them: start, first steps, bounds and kinds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf, log
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.optimize import Bounds
 
 from .. import _checks
 from .._native.jit import Floats, Ints
+from . import parsing
+from .parsing import LARGEST, Mask
 
-LARGEST = 1e200  # of a step size: leaves room to grow without overflow
-
-
-def _start_point(x0: Any) -> Floats:
-    x = _checks.floats("x0", x0)
-    if x.ndim > 1 or x.size == 0:
-        raise ValueError(f"x0 must be a number or a non-empty 1-D array, got shape {x.shape}")
-    x = x.reshape(-1)
-    if not np.isfinite(x).all():
-        j = int(np.argmin(np.isfinite(x)))
-        raise ValueError(f"x0 must be finite, but x0[{j}] is {x[j]}")
-    return x
+TINY, HUGE = 1e-300, 1e300  # the range of a logarithmic variable without bounds
+_CHOICES = 1_000_000  # of all categorical variables together
 
 
-def _per_variable(name: str, array: NDArray[Any], n: int) -> NDArray[Any]:
-    if array.ndim > 1 or array.size not in (1, n):
-        raise ValueError(
-            f"{name} needs one entry or one per variable ({n}), got shape {array.shape}"
-        )
-    return array.repeat(n // array.size)
-
-
-def _only(limit: Any) -> Any:
-    """SciPy takes an array of one element for a number."""
-    return limit.item() if isinstance(limit, np.ndarray) and limit.size == 1 else limit
-
-
-def _limits(bounds: Any, n: int) -> tuple[Floats, Floats]:
-    if isinstance(bounds, Bounds):
-        sides = [np.array(bounds.lb, object), np.array(bounds.ub, object)]
-    else:
-        try:
-            sides = [np.array(list(map(_only, side)), object) for side in zip(*bounds, strict=True)]
-        except (TypeError, ValueError):
-            sides = []
-        if len(sides) != 2:
-            raise ValueError(
-                "bounds must be scipy.optimize.Bounds or a list of (low, high) pairs;"
-                " [(low, high)] applies one pair to all variables"
-            )
-    for side, open_end in zip(sides, (-inf, inf), strict=True):
-        side[np.equal(side, np.array(None))] = open_end
-    low, high = (_per_variable("bounds", _checks.floats("bounds", side), n) for side in sides)
-    valid = (low <= high) & (low < inf) & (high > -inf)
-    if not valid.all():
-        j = int(np.argmin(valid))
-        raise ValueError(f"bounds of x[{j}] hold no number: low is {low[j]} and high is {high[j]}")
-    return low, high
-
-
-def _mask(integrality: Any, n: int) -> NDArray[np.bool_]:
-    if integrality is None:
-        return np.zeros(n, bool)
-    mask = _per_variable("integrality", _checks.floats("integrality", integrality), n)
-    if not ((mask == 0) | (mask == 1)).all():
-        raise ValueError("integrality must be a mask of True and False, not a list of indices")
-    return mask.astype(bool)
-
-
-def _step_sizes(sigma0: Any, n: int) -> Floats:
-    array = _checks.floats("sigma0", sigma0)
-    if array.ndim > 1 or (array.ndim == 1 and array.size != n):
-        raise ValueError(
-            f"sigma0 must be a number or one per variable ({n}), got shape {array.shape}"
-        )
-    if not 1 / LARGEST <= array.min() <= array.max() <= LARGEST:
-        raise ValueError(f"sigma0 must be positive and finite (1e-200 to 1e200), got {array}")
-    return array.repeat(n // array.size)
+def _refuse(wrong: Mask, message: str) -> None:
+    if wrong.any():
+        raise ValueError(message.format(f"x[{wrong.argmax()}]"))
 
 
 @dataclass(frozen=True)
 class Space:
-    """The checked description of a problem's variables. The search runs over the free ones."""
+    """The checked description of a problem's variables.
+
+    The Gaussian covers the `free` ones: those that are neither fixed nor categorical. Steps and
+    widths of a logarithmic variable are in natural logarithms.
+    """
 
     x0: Floats
-    sigma0: Floats | None  # if it was given
+    sigma0: Floats | None  # if it was given, or cov0
     low: Floats
     high: Floats
-    integer: NDArray[np.bool_]
+    integer: Mask  # the whole numbers, categories among them
+    log: Mask
+    categorical: Mask
     free: Ints
-    integers: int  # how many of the free variables are
-    mapped: bool  # whether the user's points differ from the search's
+    choices: Ints  # the categorical variables that are not fixed
+    integers: int = 0  # how many of the free variables are
+    logs: int = 0
+    mapped: bool = False  # whether the user's points differ from the search's
+    correlation: Floats | None = None  # of cov0, as an upper triangular root
 
     @classmethod
-    def parse(cls, x0: Any, sigma0: Any, bounds: Any, integrality: Any) -> "Space":
-        x = _start_point(x0)
-        n = x.size
-        steps = None if sigma0 is None else _step_sizes(sigma0, n)
-        low, high = (np.full(n, -inf), np.full(n, inf)) if bounds is None else _limits(bounds, n)
-        integer = _mask(integrality, n)
-        if bounds is None and integrality is None:
-            return cls(x, steps, low, high, integer, np.arange(n), 0, False)
+    def parse(
+        cls, x0: Any, sigma0: Any, bounds: Any, integrality: Any,
+        log: Any = None, categorical: Any = None, cov0: Any = None,
+    ) -> "Space":  # fmt: skip
+        x = parsing.start_point(x0)
+        n, none = x.size, np.zeros(x.size, bool)
+        if bounds is None and integrality is None and log is None and categorical is None:
+            high, free = np.full(n, inf), np.arange(n)
+            steps = None if sigma0 is None else parsing.step_sizes(sigma0, n)
+            space = cls(x, steps, -high, high, none, none, none, free, free[:0])
+        else:
+            low, high = parsing.limits([(None, None)] if bounds is None else bounds, n)
+            kinds = {"integrality": integrality, "log": log, "categorical": categorical}
+            space = cls._of_kinds(x, low, high, *(parsing.mask(*kind, n) for kind in kinds.items()))
+            if sigma0 is not None:
+                steps = parsing.step_sizes(sigma0, n, space.integer | space.on_bound)
+                space = replace(space, sigma0=space.capped(steps))
+        if cov0 is None:
+            return space
+        if sigma0 is not None:
+            raise ValueError("cov0 holds the first steps already: leave out sigma0")
+        steps, correlation = parsing.covariance(cov0, n, space.free)
+        steps = space.capped(steps / np.where(space.log, space.x0, 1.0))
+        return replace(space, sigma0=steps, correlation=correlation)
 
+    @classmethod
+    def _of_kinds(
+        cls, x: Floats, low: Floats, high: Floats, integer: Mask, log: Mask, categorical: Mask
+    ) -> "Space":
         if (outside := np.flatnonzero((x < low) | (x > high))).size:
             _checks.warn(f"x0 is outside the bounds, first at x0[{outside[0]}], and was clipped")
-        low, high = np.where(integer, np.ceil(low), low), np.where(integer, np.floor(high), high)
-        if (low > high).any():
-            raise ValueError(f"bounds of x[{np.argmax(low > high)}] hold no integer")
-        x = np.clip(np.where(integer, np.rint(x), x), low, high)
-        free = np.flatnonzero(low < high)
+        if log.any():
+            _refuse(log & categorical, "{} cannot be both log and categorical")
+            negative = (high <= 0) | ((low < 0) & (low > -inf))
+            _refuse(log & negative, "log needs bounds from 0 up, which {} does not have")
+            _refuse(log & (np.clip(x, low, high) <= 0), "log needs a positive x0 for {}")
+            low = np.where(log, np.maximum(low, np.where(integer, 1.0, 0.0)), low)
+        integer = integer | categorical
+        if integer.any():
+            low, high = (
+                np.where(integer, np.ceil(low), low),
+                np.where(integer, np.floor(high), high),
+            )
+            _refuse(low > high, "bounds of {} hold no integer")
+            x = np.where(integer, np.rint(x), x)
+        if categorical.any():
+            _refuse(categorical & np.isinf([low, high]).any(axis=0), "categorical {} needs bounds")
+            if (high[categorical] / 2 - low[categorical] / 2).sum() > _CHOICES / 2:
+                raise ValueError(f"the bounds give categorical over {_CHOICES:,} choices")
+        free, choices = (
+            np.flatnonzero((low < high) & kind) for kind in (~categorical, categorical)
+        )
         mapped = bool(integer.any() or np.isfinite(low).any() or np.isfinite(high).any())
-        if steps is not None:
-            steps = capped(steps, low, high, integer)
-        return cls(x, steps, low, high, integer, free, int(integer[free].sum()), mapped)
+        return cls(
+            np.clip(x, low, high), None, low, high, integer, log, categorical, free, choices,
+            int(integer[free].sum()), int(log[free].sum()), mapped,
+        )  # fmt: skip
 
     @property
     def n(self) -> int:
         return self.free.size
 
     @property
+    def discrete(self) -> int:
+        """How many integer and categorical variables can move."""
+        return self.integers + self.choices.size
+
+    @property
+    def fixed(self) -> bool:
+        return not (self.n or self.choices.size)
+
+    @property
+    def on_bound(self) -> Mask:
+        """The variables that start on a bound, as far as a converged run can tell."""
+        gap = np.minimum(self.x0 / 2 - self.low / 2, self.high / 2 - self.x0 / 2)
+        return np.asarray(gap <= 1e-12 * abs(self.x0))
+
+    @cached_property
+    def ends(self) -> tuple[Floats, Floats]:
+        """Of the box, in the units of the steps. An integer's include the outer halves of its cells."""
+        low, high = self.low - 0.5 * self.integer, self.high + 0.5 * self.integer
+        if self.logs:
+            with np.errstate(divide="ignore"):
+                for end in low, high:
+                    end[self.log] = np.log(end[self.log]) - np.log(self.x0[self.log])
+        return low, high
+
+    @cached_property
     def width(self) -> Floats:
-        """Of the box. An integer's includes the outer halves of its first and last cell."""
         with np.errstate(over="ignore"):
-            return np.asarray(self.high - self.low + self.integer)
+            return np.asarray(self.ends[1] - self.ends[0])
+
+    def capped(self, steps: Floats) -> Floats:
+        """Steps of at most a third of the box."""
+        return np.where(self.low < self.high, np.clip(self.width / 3, 1 / LARGEST, steps), steps)
 
     def default_popsize(self) -> int:
-        if self.integers:
-            return int(6 + 3 * log(self.n * self.integers))
-        return 4 + int(3 * log(self.n or 1))
+        return 4 + 2 * bool(self.integers) + int(3 * log(self.n + self.choices.size or 1))
 
+    # Procedures that choose their own points work where a logarithmic real variable is ln(x / x0).
 
-def capped(steps: Floats, low: Floats, high: Floats, integer: NDArray[np.bool_]) -> Floats:
-    """Steps of at most a third of the box."""
-    with np.errstate(over="ignore"):
-        third = (high - low + integer) / 3
-    return np.where(low < high, np.clip(third, 1 / LARGEST, steps), steps)
+    @cached_property
+    def _bent(self) -> Ints:
+        return self.free[(self.log & ~self.integer)[self.free]]
+
+    @cached_property
+    def flat(self) -> "Space":
+        """The same problem in those coordinates."""
+        if not (self.logs and self._bent.size):
+            return self
+        x0, low, high, log = self.x0.copy(), self.low.copy(), self.high.copy(), self.log.copy()
+        j = self._bent
+        x0[j], low[j], high[j], log[j] = 0.0, self.ends[0][j], self.ends[1][j], False
+        return replace(self, x0=x0, low=low, high=high, log=log, logs=self.logs - j.size)
+
+    def flatten(self, x: Floats) -> Floats:
+        if not (self.logs and (j := self._bent).size):
+            return x
+        t = x.copy()
+        t[j] = np.log(np.maximum(x[j], TINY)) - np.log(self.x0[j])
+        return np.clip(t, self.flat.low, self.flat.high)
+
+    def unflatten(self, T: Floats) -> Floats:
+        if not (self.logs and (j := self._bent).size):
+            return T
+        X = T.copy()
+        with np.errstate(over="ignore"):
+            X[..., j] = np.clip(self.x0[j] * np.exp(T[..., j]), TINY, HUGE)
+        return np.clip(X, self.low, self.high)

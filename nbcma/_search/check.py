@@ -1,6 +1,7 @@
 """The check of a best point: can any one variable improve it?
 
-Each variable goes down and up a ladder of steps, an integer to its two neighbours. Under
+Each variable goes down and up a ladder of steps, an integer to its two neighbours, and a
+category to all its other choices. Under
 constraints each probe is first moved back onto the feasible set. The same probes tell which steps
 would suit a run that goes on from the point.
 """
@@ -73,9 +74,9 @@ class _Check:
         return np.where(feasible, probed.values, inf)
 
     def _linearize(self, x: Floats) -> Projection:
-        assert self.settings.constraints
         aim = self.g if self.f < inf else np.zeros(self.g.size)
         settings, brief = self.settings, self.brief
+        assert settings.constraints
         return Projection(settings.constraints, settings.space, x, brief.steps, brief.ctol, aim)
 
     def _means(self) -> list[Floats]:
@@ -103,15 +104,14 @@ class _Check:
             self.project = self._linearize(self.x)
         return bool(repeatable)
 
-    def _rises(self, sides: Ints, coordinates: Floats) -> Procedure[Floats]:
+    def _rises(self, columns: Ints, coordinates: Floats) -> Procedure[Floats]:
         """The values above the point's. They are inf where the constraints bar the way."""
-        x, columns, popsize = self.x, self.column[sides], self.settings.popsize
-        rises = np.full(sides.size, inf)
+        x, popsize, rises = self.x, self.settings.popsize, np.full(columns.size, inf)
         if not self.project:
-            for k in range(0, sides.size, popsize):
+            for k in range(0, columns.size, popsize):
                 part = slice(k, k + popsize)
                 rises[part] = (yield along_axes(x, columns[part], coordinates[part])).values
-            return rises - self.f
+            return np.asarray(rises - self.f)
         rows: list[int] = []
         points: list[Floats] = []
         for k, probe in enumerate(coordinates):
@@ -119,10 +119,18 @@ class _Check:
             if feasible and (point[columns[k]] - x[columns[k]]) / (probe - x[columns[k]]) > 1e-4:
                 rows.append(k)
                 points.append(point)
-            if len(rows) == popsize or (rows and k == sides.size - 1):
+            if len(rows) == popsize or (rows and k == columns.size - 1):
                 rises[rows] = self._merits((yield np.array(points)))
                 rows, points = [], []
-        return rises - self.f
+        return np.asarray(rises - self.f)
+
+    def choose(self) -> Procedure[None]:
+        """Try every other choice of each category."""
+        space = self.settings.space
+        codes = [np.arange(space.low[j], space.high[j] + 1) for j in space.choices]
+        columns, others = np.repeat(space.choices, list(map(len, codes))), np.concatenate(codes)
+        new = others != self.x[columns]
+        yield from self._rises(columns[new], others[new])
 
     def climb(self) -> Procedure[bool]:
         """Go up the ladder on every side. Returns whether the point lies on a kink."""
@@ -147,7 +155,7 @@ class _Check:
             )
             short &= (np.sign(near[sides]) == np.sign(small)) & (near[sides] != centre[sides])
             probe = np.where(short, small, probe)
-            rise = yield from self._rises(sides, probe)
+            rise = yield from self._rises(column[sides], probe)
             self.rungs.append((sides, abs(probe - centre[sides]), rise))
             lowest[sides] = np.minimum(lowest[sides], rise)
             higher, level = rise > lowest[sides] + slack, np.isnan(far[sides])
@@ -167,7 +175,7 @@ class _Check:
             yield from self._find_edges(np.flatnonzero(jumps), near, far)
         kinks = ((first_rise < _KINK * before) | (first_rise == inf)) & ~integer
         walls = (first_rise == inf) & ~integer
-        return bool(kinks.reshape(2, -1).all(axis=0).any() or walls.any())
+        return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
 
     def _find_edges(self, sides: Ints, near: Floats, far: Floats) -> Procedure[None]:
         """A plateau may end in a dip before it rises, as where a decay is too fast to be seen."""
@@ -178,7 +186,7 @@ class _Check:
             sides, probe = sides[distinct], probe[distinct]
             if not sides.size:
                 return
-            rise = yield from self._rises(sides, probe)
+            rise = yield from self._rises(self.column[sides], probe)
             self.rungs.append((sides, abs(probe - self.x[self.column[sides]]), rise))
             if rise.min() < -slack:
                 return
@@ -201,12 +209,15 @@ class _Check:
             j = columns[best]
             landing = abs(self.x[j] + self.sign[sides[best]] * distances[best])
             steps[j] = 0.3 * min(distances[best], max(landing, steps[j]))
-        return np.where(self.settings.space.integer, 0.25, steps)
+        space = self.settings.space
+        return np.where(space.integer, 0.25 / np.where(space.log, self.x, 1.0), steps)
 
 
 def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     state = _Check(settings, brief, log)
     repeatable = yield from state.settle()
+    if settings.space.choices.size and repeatable and state.f < inf:
+        yield from state.choose()
     kinked = (yield from state.climb()) if repeatable and state.f < inf else False
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
     flat = bool(rises.size and not rises.any())

@@ -11,8 +11,9 @@ import numpy as np
 
 from .._kernels.stopping import EPS
 from .._native.jit import Floats
+from .._problem.parsing import LARGEST
 from .._problem.settings import Settings
-from .._problem.space import LARGEST, Space, capped
+from .._problem.space import Space
 from .probing import Probed, Procedure, along_axes, evaluate, reach
 
 _SHARE = 0.3  # of |x0|, or of 1 where x0 is 0
@@ -32,12 +33,12 @@ def _boxed(space: Space) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
 
 def _within(space: Space, steps: Floats) -> Floats:
     steps = np.clip(steps, 1 / LARGEST, LARGEST)
-    return capped(steps, space.low, space.high, space.integer) if space.mapped else steps
+    return space.capped(steps) if space.mapped else steps
 
 
 def _local_guess(space: Space, share: float) -> Floats:
     steps = np.where(space.x0 == 0, _SHARE, share * abs(space.x0))
-    return np.where(space.integer, np.maximum(steps, 1.0), steps)
+    return np.where(space.log, 1.0, np.where(space.integer, np.maximum(steps, 1.0), steps))
 
 
 def guess(space: Space) -> Floats:
@@ -47,9 +48,27 @@ def guess(space: Space) -> Floats:
     return _within(space, np.where(boxed & (width > 0), width / 4, _local_guess(space, _SHARE)))
 
 
+def given(space: Space) -> tuple[Floats, bool]:
+    """The user's steps, and whether they come from an earlier run's end.
+
+    Such steps may be too small to change x, above all on a bound. They are raised until they do.
+    """
+    assert space.sigma0 is not None
+    if not space.mapped and space.correlation is None:
+        return space.sigma0, False
+    least = (
+        1e3 * EPS * np.where(space.log, 1.0, np.where(space.x0, abs(space.x0), guess(space.flat)))
+    )
+    known = space.correlation is not None
+    vanished = (space.on_bound | space.integer | known) & (space.sigma0 < least) & (space.width > 0)
+    vanished &= (space.x0 != 0) | (space.sigma0 <= 1 / LARGEST)  # at 0 any other step counts
+    steps = np.where(vanished, _within(space, least), space.sigma0)
+    return steps, known or bool(vanished.any())
+
+
 def needs_survey(space: Space) -> bool:
     unclear = ~(_boxed(space) | space.integer)[space.free]
-    return space.sigma0 is None and space.n <= _MOST and bool(unclear.any())
+    return space.n <= _MOST and bool(unclear.any())
 
 
 def _merit(settings: Settings, at_x0: Probed) -> Callable[[Probed], Floats]:
@@ -68,6 +87,8 @@ def _merit(settings: Settings, at_x0: Probed) -> Callable[[Probed], Floats]:
 def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
     """Steps for a run near x0, and steps for runs that look further."""
     space, x0 = settings.space, settings.space.x0
+    if not needs_survey(space):
+        return guess(space), guess(space)
     real = space.free[~space.integer[space.free]]
     start = _within(space, _local_guess(space, _NEAR))[real]
     start *= np.random.default_rng(seed).uniform(0.8, 1.0, real.size)  # never in step with a period

@@ -61,7 +61,7 @@ class Flight:
         return int(self._search.run.penalty.equal.size)
 
     def _tickets(self) -> list[Ticket]:
-        """For the generation in the batch. A repeat follows its original, so they return together."""
+        """For the generation in the batch. A repeat follows its original, to return with it."""
         dist, batch = self._search.run.dist, self._search.run.batch
         n, lam, rows = dist.n, batch.lam, max(batch.end, batch.lam)
         X, Z, Y = batch.X[:rows].copy(), batch.Z[:rows, :n].copy(), batch.Y[:rows, :n].copy()
@@ -121,7 +121,7 @@ class Flight:
         search, constraints = self._search, self._search.settings.constraints
         for i, x in enumerate(X):
             if x.tobytes() not in self._out:
-                check_point(search.settings.space, x, i)
+                check_point(search.settings.space, x, f"X[{i}]")
         G = constraints(X) if constraints and len(X) else np.zeros((len(X), 0))
         for x, value, g in zip(X, values, G, strict=True):
             self._take(x, value, g)

@@ -12,13 +12,13 @@ from .._variants import Method
 from .mapping import to_search
 
 
-def check_point(space: Space, x: Floats, row: int) -> None:
+def check_point(space: Space, x: Floats, name: str) -> None:
     if not np.isfinite(x).all():
-        raise ValueError(f"X[{row}] is not finite")
-    if ((x < space.low) | (x > space.high)).any():
-        raise ValueError(f"X[{row}] is outside the bounds")
+        raise ValueError(f"{name} is not finite")
+    if ((x < space.low) | (x > space.high) | (space.log & (x <= 0))).any():
+        raise ValueError(f"{name} is outside the bounds")
     if (x != np.rint(x))[space.integer].any():
-        raise ValueError(f"X[{row}] is not integral where integrality asks for it")
+        raise ValueError(f"{name} is not integral where integrality or categorical asks for it")
 
 
 def steps_to(run: Run, method: Method[Any], t: Floats) -> tuple[Floats, Floats]:
@@ -49,7 +49,7 @@ def match_rows(run: Run, space: Space, points: Floats) -> tuple[list[int], list[
     foreign = [i for i, row in enumerate(rows) if row < 0]
     vacant = sorted(set(range(batch.start, batch.end)).difference(rows))
     for i, row in zip(foreign, vacant, strict=True):
-        check_point(space, points[i], i)
+        check_point(space, points[i], f"X[{i}]")
         rows[i] = row
     return rows, foreign
 

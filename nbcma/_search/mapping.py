@@ -1,26 +1,30 @@
 """Between the search's coordinates and the user's: the Python side of `_kernels/bounds.py`."""
 
-from math import inf
+from math import inf, nan
 
 import numpy as np
 
-from .._kernels.bounds import STRAIGHT_HIGH, STRAIGHT_LOW, decode, encode
+from .._kernels.bounds import FLOOR, ORIGIN, STRAIGHT_HIGH, STRAIGHT_LOW, decode, encode
 from .._kernels.run import Run
 from .._native.jit import Floats, compiled
-from .._problem.space import LARGEST, Space
+from .._problem.parsing import LARGEST
+from .._problem.space import HUGE, TINY, Space
 
 
 def box_table(space: Space, steps: Floats) -> Floats:
     """The rows of `Box.table`. The bent margins follow the steps, so units do not matter."""
-    low, high, width = space.low, space.high, space.width
+    (low, high), width = space.ends, space.width
     margin = np.minimum(width / 2, steps / 8)
     outer = np.where(space.integer, inf, margin)  # integers are clipped, not mirrored or bent
     inner = np.where(space.integer, -inf, margin)
     widest = np.maximum(width / 3, 1 / LARGEST)
     bend = 0.25 / np.maximum(margin, 1 / LARGEST)
     table = np.array(
-        [low, high, low - outer, high + outer, low + inner, high - inner, bend, widest]
-    )
+        [low, high, low - outer, high + outer, low + inner, high - inner, bend, widest,
+         space.x0 * space.log, space.low, space.high]
+    )  # fmt: skip
+    if space.logs:
+        table[FLOOR:, space.log] = np.clip(table[FLOOR:, space.log], TINY, HUGE)
     return table[:, space.free]
 
 
@@ -40,7 +44,7 @@ def to_search(run: Run, x: Floats, near: Floats | None = None) -> Floats:
     if not run.on_limit:
         return x
     out = np.empty(run.dist.n)
-    compiled(encode)(run.box, np.array(x), x[run.box.free] if near is None else np.array(near), out)
+    compiled(encode)(run.box, np.array(x), np.full(out.size, nan) if near is None else near, out)
     return out
 
 
@@ -58,13 +62,15 @@ def slopes(run: Run) -> Floats | float:
     centre, stds = run.dist.mean[:n], run.dist.stds[:n]
     below, above = centre - stds, centre + stds
     straight = (below >= box.table[STRAIGHT_LOW]) & (above <= box.table[STRAIGHT_HIGH])
-    if straight.all():
+    if straight.all() and not box.logs.size:
         return 1.0
-    below, centre, above = to_user(run, np.array([below, centre, above]))[:, box.free]
-    down, up = centre - below, above - centre
+    X = to_user(run, np.array([below, centre, above]))[:, box.free]
+    unit = np.where(box.table[ORIGIN], X[1], 1.0)
+    X[:, box.logs] = np.log(X[:, box.logs])
+    down, up = X[1] - X[0], X[2] - X[1]
     with np.errstate(all="ignore"):
         ratios = np.where(abs(down) > abs(up), down, up) / stds
-    return np.where(straight | (stds == 0), 1.0, ratios)
+    return np.asarray(unit * np.where(straight | (stds == 0), 1.0, ratios))
 
 
 def stds(run: Run) -> Floats:
@@ -73,5 +79,5 @@ def stds(run: Run) -> Floats:
     if not run.on_limit:
         return searched.copy()
     out = np.zeros(run.box.template.size)
-    out[run.box.free] = searched * abs(slopes(run))
+    out[run.box.free] = searched * np.abs(slopes(run))
     return out

@@ -59,7 +59,10 @@ class Schedule:
         x, width = space.x0.copy(), space.width
         # Default steps far below the width say that the bounds only stand for "any size".
         boxed = width < (inf if space.sigma0 is not None else 5 * steps)
-        x[boxed] = rng.uniform(space.low[boxed], space.high[boxed])
+        x[boxed] = rng.uniform(space.ends[0][boxed], space.ends[1][boxed])
+        if space.logs:
+            x[boxed & space.log] = space.x0[boxed & space.log] * np.exp(x[boxed & space.log])
+        x = np.clip(x, space.low, space.high)
         large, small = self._spent(nfev)
         lam, scale, max_nfev = settings.popsize * 2 ** (self.doublings + 1), 1.0, UNLIMITED
         if settings.restarts.strategy == "bipop" and self.doublings and small < large:

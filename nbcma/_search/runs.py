@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from .._checks import UNLIMITED
-from .._kernels import covariance, features, loop, sampling
+from .._kernels import bounds, covariance, features, loop, sampling
+from .._kernels.distribution import measure
 from .._kernels.noise import reevaluations
 from .._kernels.run import Run
 from .._kernels.stopping import FIXED, NONE, RECENT, TRAIL
 from .._kernels.tally import PHASES
 from .._native.calls import hook
-from .._native.jit import Floats
+from .._native.jit import Floats, compiled
 from .._native.structure import Shapes, allocate, clone
 from .._problem import memory
 from .._problem.settings import Settings
+from .._problem.space import Space
 from .._variants import Method
 from .mapping import box_table, to_search
 
@@ -31,14 +33,16 @@ _PER_POINT = (
     "rates.weights_cov",
 )  # fmt: skip
 _PER_CONSTRAINT = (
-    "equal", "gamma", "omega", "last_g", "reach", "lag", "centre", "spread", "lowest", "standing.ctol",
-    "standing.g", "standing.amount", "standing.count",
+    "equal", "gamma", "omega", "last_g", "reach", "lag", "centre", "spread", "lowest",
+    "standing.ctol", "standing.g", "standing.amount", "standing.count",
 )  # fmt: skip
 
 _MAX_CONDITION = 1e11  # of the axes: beyond it rounding decides the shortest
 _TRIALS = 6  # of each integer's neighbours, on average, before equal values end a run
 _IDLE = 2  # such spans without a better point end a run on integers alone
-_STAY = 0.73  # the chance that a settled run's sample changes no integer (Hamano et al. 2025)
+# The chance that a settled run's sample changes no discrete variable (Hamano et al. 2025). Such a
+# sample serves only the real variables, so without any it is rarer.
+_STAY, _STAY_DISCRETE = 0.73, 0.4
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,8 @@ class Start:
     steps: Floats
     scale: float = 1.0  # on the steps
     max_nfev: int = UNLIMITED
+    correlation: Floats | None = None  # of the steps, as an upper triangular root
+    settled: bool = False  # whether the categories start at those of x, and not all alike
 
 
 def _bytes(shapes: Shapes, own: Shapes) -> int:
@@ -73,12 +79,18 @@ def _feature_shapes(settings: Settings, lam: int, rows: int) -> Shapes:
     space, shapes = settings.space, Shapes()
     if space.mapped:
         shapes |= {
-            "box.table": (8, space.n),
+            "box.table": (bounds.ROWS, space.n),
+            "box.logs": (space.logs,),
+            "box.excess": (lam,),
             "box.free": (space.n,),
             "box.template": space.x0.shape,
         }
     if space.integers:
         shapes |= dict.fromkeys(("box.integers", "margin.chance", "margin.cell"), (space.integers,))
+    if k := space.choices.size:
+        sizes = dict.fromkeys(("q", "s", "G"), int(space.width[space.choices].sum()))
+        sizes |= {"columns": k, "first": k, "starts": k + 1, "weights": lam, "w": lam}
+        shapes |= {f"categories.{name}": (size,) for name, size in sizes.items()}
     if settings.noise:
         shapes |= {f"noise.{name}": (2 * lam,) for name in ("both", "shared", "order", "rank")}
         shapes["noise.average"] = (space.n,)
@@ -131,14 +143,23 @@ def _connect(run: Run, settings: Settings, method: Method[Any]) -> None:
     if run.dist.M.size:
         kernels["on_refactor"] = covariance.refactor
     if settings.space.mapped:
-        kernels |= {"on_place": features.place_in_box, "on_limit": features.limit}
+        kernels |= {
+            "on_place": features.place_in_box,
+            "on_limit": features.limit,
+            "on_demote": features.demote,
+        }
     if settings.space.integers:
         kernels["on_margin"] = features.margin
+        if method.triangular and (run.dist.U.size or not run.batch.Y.size):
+            kernels["on_centre"] = features.centre_integers
+    if settings.space.choices.size:
+        kernels |= {"on_draw": features.draw_categories, "on_discrete": features.learn_categories}
     if settings.constraints:
         kernels |= {"on_count": features.count_feasible, "on_penalize": features.penalize}
     if settings.noise:
         kernels |= {"on_repeat": features.repeat, "on_compare": features.compare}
-    for name, kernel in (kernels | method.kernels).items():
+    own = method.kernels if run.dist.n else dict.fromkeys(("on_sample", "on_update"), features.idle)
+    for name, kernel in (kernels | own).items():
         setattr(run, name, hook(kernel))
 
 
@@ -161,12 +182,15 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
     record.max_condition, run.pause = _MAX_CONDITION, UNLIMITED
     record.continuous[:n] = ~space.integer[space.free]
     if space.mapped:
-        run.box.free[:] = space.free
-    if space.integers:
+        run.box.free[:], run.box.logs[:] = space.free, np.flatnonzero(space.log[space.free])
+    if space.discrete:
         run.box.integers[:] = np.flatnonzero(space.integer[space.free])
-        run.margin.alpha, run.margin.chance[:] = 1 - _STAY ** (1 / space.integers), 1.0
-        record.discrete = 1
-        record.patience = int(_TRIALS / (run.margin.alpha * lam))
+        stay = _STAY if space.integers < n else _STAY_DISCRETE
+        alpha = run.margin.alpha = run.categories.alpha = 1 - max(
+            _STAY, stay ** (1 / space.discrete)
+        )
+        run.margin.chance[:], record.discrete = 1.0, 1
+        record.patience = int(_TRIALS / (alpha * lam))
     penalty = run.penalty
     penalty.run_f = penalty.least = penalty.standing.maxcv = penalty.standing.value = inf
     if settings.constraints:
@@ -177,7 +201,7 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
         record.max_idle = _IDLE * (10 + 30 * n // lam + record.patience)
     if n:
         method.start(run, space.free)
-    else:
+    if space.fixed:
         record.report = FIXED
     _connect(run, settings, method)
     run.needed = loop.cost(lam, settings.noise)
@@ -192,7 +216,8 @@ def _blank(settings: Settings, method: Method[Any], lam: int) -> Run:
     space, constraints = settings.space, settings.constraints
     key = (
         method, lam, space.free.tobytes(), space.integer.tobytes(), space.mapped, settings.noise,
-        constraints and constraints.equal.size,
+        constraints and constraints.equal.size, space.logs and space.log.tobytes(),
+        space.choices.size and space.width[space.choices].tobytes(),
     )  # fmt: skip
     if pattern := _PATTERNS.get(key):
         return clone(pattern)
@@ -204,6 +229,23 @@ def _blank(settings: Settings, method: Method[Any], lam: int) -> Run:
     return run
 
 
+def _start_categories(run: Run, space: Space, start: Start) -> None:
+    own, counts = run.categories, space.width[space.choices].astype(int)
+    own.columns[:], own.first[:] = space.choices, space.low[space.choices]
+    own.starts[1:], own.delta, own.Delta = counts.cumsum(), 1.0, 1.0
+    own.q[:] = np.repeat(own.alpha / (counts - 1) if start.settled else 1 / counts, counts)
+    chosen = run.box.template[own.columns] = np.rint(start.x[own.columns])
+    if start.settled:
+        own.q[own.starts[:-1] + (chosen - own.first).astype(int)] = 1 - own.alpha
+
+
+def _start_shape(run: Run, root: Floats) -> None:
+    dist, n = run.dist, run.dist.n
+    scale = 1.0 if dist.triangular else float(np.exp(np.log(root.diagonal()).mean()))
+    dist.U[:n, :n], dist.sigma = root / scale, dist.sigma * scale
+    compiled(measure)(dist)
+
+
 def new_run(settings: Settings, start: Start) -> Run:
     space, limits = settings.space, settings.limits
     run = _blank(settings, start.method, start.popsize)
@@ -211,6 +253,8 @@ def new_run(settings: Settings, start: Start) -> Run:
     steps = start.steps
     if space.mapped:
         run.box.table[:], run.box.template[:] = box_table(space, steps), space.x0
+        if space.choices.size:
+            _start_categories(run, space, start)
         run.margin.cell[:] = np.rint(start.x[space.free[run.box.integers]])
         steps = steps[space.free]
     dist.mean[:n] = record.best[:n] = to_search(run, start.x)
@@ -218,6 +262,8 @@ def new_run(settings: Settings, start: Start) -> Run:
     dist.sigma = dist.widest = start.scale
     run.batch.workers = settings.workers
     dist.stds[:n] = start.scale * steps
+    if start.correlation is not None and dist.U.size:
+        _start_shape(run, start.correlation)
     record.ftol, record.xtol, record.max_nfev = limits.ftol, limits.xtol, start.max_nfev
     record.max_age = inf if limits.given else age_limit(n, start.popsize)
     tally.maxfev, tally.maxiter, tally.ftarget = limits.maxfev, limits.maxiter, limits.ftarget

@@ -11,12 +11,13 @@ from math import inf
 import numpy as np
 
 from .._kernels import features, loop
+from .._kernels.run import Run
 from .._kernels.tally import LIMITS, limit_met
 from .._native.calls import direct
 from .._native.jit import Floats, Words, compiled
 from .._native.overloads import Target
+from .._problem.parsing import LARGEST
 from .._problem.settings import Settings
-from .._problem.space import LARGEST
 from . import first_steps, mapping
 from .check import Brief, Finding, check
 from .injection import inject, match_rows
@@ -38,6 +39,7 @@ class Course:
 
     steps: Floats  # of the first run
     wide: Floats  # of the runs that look further
+    warm: bool = False  # whether those come from an earlier search, and may be far too small
     box_due: bool = False  # whether a run over the whole box is still to come
     follow_up: bool = False  # whether the current run began at the best point
     popsize: int = 0  # with which it began
@@ -60,12 +62,13 @@ class Search:
         space = settings.space
         self.given = self.settings = settings  # they differ once "auto" has noticed noise
         self.method, self.portfolio = settings.method, Portfolio()
-        steps = first_steps.guess(space) if space.sigma0 is None else space.sigma0
-        self.course, self.ends = Course(steps, steps), Ends(started=not settings.ends)
+        chosen = space.sigma0 is None
+        steps, warm = (first_steps.guess(space.flat), False) if chosen else first_steps.given(space)
+        self.course, self.ends = Course(steps, steps, warm), Ends(started=not settings.ends)
         self.schedule, self.verdict = Schedule(), Verdict()
-        self.log = Log("survey" if space.sigma0 is None and first_steps.needs_survey(space) else "")
-        if settings.auto and space.n and not self.log.name:
-            self.log = Log("explore", space.x0)
+        self.log = Log("survey" if chosen and first_steps.needs_survey(space.flat) else "")
+        if settings.auto and not space.fixed and not self.log.name:
+            self.log = Log("explore", space.flat.x0)
         self.log.seed = int(words[0]) >> 1
         self.stop: str | None = None
         self.interrupted: str | None = None  # a criterion of the caller's: maxtime or callback
@@ -74,7 +77,9 @@ class Search:
         self._probing: Probing | None = None
         self._single: Floats | None = None
         self.probed: Floats | None = None  # for the observer: the values, if they are of probes
-        self.begin(Start(self.method, settings.popsize, space.x0, steps), first=True)
+        self.run: Run
+        start = Start(self.method, settings.popsize, space.x0, steps, correlation=space.correlation)
+        self.begin(start, first=True)
         self.run.tally.rng[:], self.run.tally.best_x[:] = words, space.x0
         if settings.constraints:
             self.log.g = np.zeros(settings.constraints.equal.size)
@@ -101,7 +106,8 @@ class Search:
         """The particular points that the search waits for, unless it is `sampling`."""
         if self._single is not None:
             return self._single[None]
-        return self._procedure().points() if self.log.name else None
+        points = self._procedure().points() if self.log.name else None
+        return None if points is None else self.settings.space.unflatten(points)
 
     def ask(self) -> Floats:
         """The points that wait for values, as a view. They are drawn if there are none."""
@@ -282,20 +288,25 @@ class Search:
         if settings.noise:
             action = verdict.review_noisy(settings, run, steps, self.method.collapses, self.mean)
         else:
-            last = not (self.schedule.remain(settings) or self.course.box_due)
+            last = not (self.schedule.remain(settings) or self.course.box_due or self.course.warm)
             action = verdict.review(settings, run, steps, self.method.collapses, last, finding)
         tally = run.tally
         if action is Action.CHECK:
             self.log = Log(
-                "check", tally.best_x.copy(), tally.best_f, run.penalty.standing.g.copy()
+                "check", self._flat_best().copy(), tally.best_f, run.penalty.standing.g.copy()
             )
         elif action is Action.RETEST:
             self.epoch += 1
             widen(run, self.method, steps[settings.space.free])
         elif action is Action.FOLLOW_UP:
             assert finding
-            steps = np.maximum(finding.steps, 1e-12 * abs(tally.best_x))
-            self.begin(Start(self.method, settings.popsize, tally.best_x, steps), follow_up=True)
+            size = np.where(settings.space.log, 1.0, abs(tally.best_x))
+            steps = np.maximum(finding.steps, 1e-12 * size)
+            start = Start(self.method, settings.popsize, tally.best_x, steps, settled=True)
+            self.begin(start, follow_up=True)
+
+    def _flat_best(self) -> Floats:
+        return self.settings.space.flatten(self.run.tally.best_x)
 
     def _restart(self) -> str | None:
         """Begin the next run. If the search is over instead, return the criterion."""
@@ -304,6 +315,9 @@ class Search:
             stop == "nonfinite" and run.tally.best_f == inf
         )
         restart = self.schedule.remain(settings)
+        if course.warm and not hopeless and (restart or stop not in CONVERGED):
+            course.warm, self.log.name = False, "survey"  # begin again, as if no steps were given
+            return None
         if hopeless or not (restart or course.box_due):
             # A run's own limit on generations is not the caller's budget.
             return "stagnation" if stop == "maxiter" and settings.limits.given else stop
@@ -335,7 +349,7 @@ class Search:
             record.x_unit[:n] = np.minimum(old.x_unit[:n], 1e3 * record.x_unit[:n])
         else:
             # A sigma0 of 1e12, or a box of ±1e20, says nothing about the accuracy that is wanted.
-            size = np.minimum(abs(space.x0), LARGEST)
+            size = np.minimum(abs(space.flat.x0), LARGEST)
             if not size.all():
                 size[size == 0] = max(1.0, size.max())
             record.x_unit[:n] = np.minimum(start.steps, 1e3 * size)[space.free]
@@ -363,7 +377,7 @@ class Search:
         if constraints and (constraints.ctol is not None or not complete):
             self._rescale_constraints()
         self.ends.started |= not self.settings.ends
-        if drawn and run.dist.n:
+        if drawn and not self.settings.space.fixed:
             self.ask()
 
     def _begin_surveyed(self, steps: Floats, wide: Floats) -> None:
@@ -376,7 +390,7 @@ class Search:
         self.run.record.best_f = known
         self._rescale_constraints()
         if settings.auto:
-            self.log.name, self.log.x = "explore", settings.space.x0
+            self.log.name, self.log.x = "explore", settings.space.flat.x0
 
     def _begin_explored(self, noisy: bool) -> None:
         self.portfolio.noisy |= noisy
@@ -385,8 +399,9 @@ class Search:
         settings, tally = self.settings, self.run.tally
         if "bfgs" in self.portfolio.used:
             self.schedule.level = tally.best_f
-        method = self.portfolio.method(settings)
-        self.begin(Start(method, settings.popsize, tally.best_x, self.course.steps))
+        method, shape = self.portfolio.method(settings), settings.space.correlation
+        start = Start(method, settings.popsize, tally.best_x, self.course.steps)
+        self.begin(replace(start, correlation=shape) if self.course.warm else start)
 
     def _procedure(self) -> Probing:
         if not self._probing:
@@ -394,32 +409,33 @@ class Search:
         return self._probing
 
     def _make_procedure(self) -> Procedure[object]:
-        run, log = self.run, self.log
+        run, log, space, flat = self.run, self.log, self.settings.space, self.settings.flat
         if log.name == "survey":
-            return first_steps.survey(self.settings, log.seed)
+            return first_steps.survey(flat, log.seed)
         if log.name == "explore":
-            return self.portfolio.explore(self.settings, log, self.course.steps, self.course.wide)
+            return self.portfolio.explore(flat, log, self.course.steps, self.course.wide)
         end = Ending.of(run, noisy=False)
         elsewhere = end.misses(log.f)
         slack = end.slack if end.stop in CONVERGED and not elsewhere else finest_slack(run, log.f)
-        stds = None if elsewhere else mapping.stds(run)
+        mean = self.mean
+        stds = None if elsewhere else mapping.stds(run) / np.where(space.log, mean, 1.0)
         brief = Brief(
-            self.mean,
+            space.flatten(mean),
             stds,
             self.course.steps,
             slack,
             run.penalty.standing.ctol.copy(),
             run.penalty.gamma > 0,
         )
-        return check(self.settings, brief, log)
+        return check(flat, brief, log)
 
     def _rescale_constraints(self) -> bool:
-        """Take the tolerances anew at the best point. Returns whether it has lost its feasibility."""
-        constraints, space = self.settings.constraints, self.settings.space
+        """Take the tolerances anew at the best point. Returns whether it is feasible no longer."""
+        constraints, space = self.settings.flat.constraints, self.settings.flat.space
         if not constraints:
             return False
         tally, standing, steps = self.run.tally, self.run.penalty.standing, self.course.steps
-        x = tally.best_x
+        x = self._flat_best()
         standing.ctol[:] = constraints.tolerances(space, x, steps)
         if tally.best_f == inf or (constraints.violations(standing.g) <= 2 * standing.ctol).all():
             if tally.best_f < inf and constraints.ctol is None:  # no change for a small excess

@@ -25,7 +25,7 @@ _GAP = 1e-7  # relative: between a feasible value and the Lagrangian's
 _APART = 1e-8  # of the first values' spread: what values may differ by at xtol's default
 _RETESTS = 3  # of one run
 _SETBACKS = 4  # runs that may go on from a best point although the one before did not converge
-_FOLLOW_UPS = 20  # and such runs in all, besides two for each integer variable
+_FOLLOW_UPS = 20  # and such runs in all, besides two for each discrete variable
 
 
 class Action(Enum):
@@ -148,7 +148,7 @@ class Verdict:
         return Action.RETEST
 
     def _may_go_on(self, settings: Settings) -> bool:
-        most = _FOLLOW_UPS + 2 * settings.space.integers
+        most = _FOLLOW_UPS + 2 * settings.space.discrete
         return self.follow_ups < most and self.setbacks < _SETBACKS
 
     def review(
@@ -169,9 +169,9 @@ class Verdict:
         stop, checked = end.stop, best if finding is None else finding.value
         claims, above = stop in CONVERGED, end.misses(checked)
         failure = "stagnation" if claims else stop
-        if self.covers(best) and (self.stop in CONVERGED or not claims or above):
-            if not (last and self.stop not in CONVERGED and self._may_go_on(settings)):
-                return self._close(self.stop, self.value, self.slack)
+        nothing_new = self.covers(best) and (self.stop in CONVERGED or not claims or above)
+        if nothing_new and not (last and self.stop not in CONVERGED and self._may_go_on(settings)):
+            return self._close(self.stop, self.value, self.slack)
         if stop in _HOPELESS or (run.record.f_unit == 0 and not above):
             return self._close(stop, best, 0.0)
 

@@ -5,7 +5,7 @@ from math import inf, sqrt
 from typing import ClassVar
 
 from .._kernels import sampling
-from .._kernels.bounds import unfold
+from .._kernels.bounds import scaled, unfold
 from .._kernels.linalg import solve_transposed
 from .._kernels.model import (
     Model,
@@ -45,15 +45,17 @@ class State(Structure):
 
 @kernel
 def _in_use(run: Run, own: State) -> bool:
-    """The model knows nothing of constraints or noise."""
-    return own.model.most > 0 and not (own.rest or run.on_penalize or run.on_repeat)
+    """The model knows nothing of constraints, noise or categories."""
+    return own.model.most > 0 and not (own.rest or run.on_penalize or run.on_repeat or run.on_draw)
 
 
 @kernel
 def _free(run: Run, row: int, x: Floats) -> Floats:
-    """The free variables of a row of X."""
+    """The free variables of a row of X, by their logarithms where they are searched so."""
     for j in range(run.dist.n):
         x[j] = run.batch.X[row, run.box.free[j] if run.on_limit else j]
+    for j in run.box.logs:
+        x[j] = scaled(run.box.table, j, x[j])
     return x
 
 
