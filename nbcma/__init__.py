@@ -1,6 +1,8 @@
 """Derivative-free minimization with CMA-ES and its natural-gradient relatives."""
 
 import sys as _sys
+from importlib import import_module as _import_module
+from typing import Any as _Any
 
 from . import functions
 from ._minimize import minimize
@@ -27,6 +29,14 @@ from ._warm_start import warm_start
 
 # Pickles of release 0.1 name these modules.
 _sys.modules.update({"nbcma._history": _history, "nbcma._plot": _plot})
+
+
+def __getattr__(name: str) -> _Any:
+    """`nbcma.optuna` imports Optuna, so it is loaded on first use."""
+    if name == "optuna":
+        return _import_module(".optuna", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 __version__ = "0.2.0"
 __all__ = [

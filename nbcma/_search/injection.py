@@ -25,6 +25,8 @@ def steps_to(run: Run, method: Method[Any], t: Floats) -> tuple[Floats, Floats]:
     """z and y for the search point t, shortened to a plausible length (Hansen 2011)."""
     dist = run.dist
     n = dist.n
+    if not n:
+        return t, t
     longest = sqrt(n) + 2 * n / (n + 2)
     with np.errstate(all="ignore"):
         y = np.nan_to_num((t - dist.mean[:n]) / (dist.sigma * dist.D[:n]))
