@@ -1,4 +1,4 @@
-"""Compile flags and the disk cache, in one place."""
+"""Kernels, their compiled forms and the disk cache."""
 
 import contextlib
 import functools
@@ -11,8 +11,9 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.extending import register_jitable
 from numpy.typing import NDArray
+
+from .compiler import FLAGS, Pipeline, make_callable
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -21,26 +22,20 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 ENABLED: bool = not numba.config.DISABLE_JIT
 
-# Full fastmath would make isfinite always true. Without Numba's runtime (`_nrt`) a kernel
-# counts no references, and one that allocates does not compile.
-FLAGS: dict[str, Any] = {
-    "fastmath": {"contract", "nsz"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-}
 _ALLOCATING: set[Callable[..., Any]] = set()
 
 
 def kernel(function: F) -> F:
     """Make `function` callable from compiled code. From Python it still runs as plain Python."""
-    return cast(F, register_jitable(**FLAGS)(function))
+    make_callable(function, allocates=False)
+    return function
 
 
 def allocating(function: F) -> F:
     """Mark a kernel that needs Numba's allocator."""
     _ALLOCATING.add(function)
-    return cast(F, register_jitable(**{**FLAGS, "_nrt": True})(function))
+    make_callable(function, allocates=True)
+    return function
 
 
 @functools.cache
@@ -96,7 +91,7 @@ def compiled(function: F) -> F:
     """The compiled form of a kernel, for calls from Python. It compiles on its first call."""
     if function not in _ENTRIES:
         if ENABLED:
-            entry = cached(function, **{**FLAGS, "_nrt": function in _ALLOCATING})
+            entry = cached(function, pipeline_class=Pipeline, **FLAGS | {"_nrt": function in _ALLOCATING})
         else:  # machine arithmetic overflows silently
             entry = np.errstate(all="ignore")(function)
         _ENTRIES.setdefault(function, entry)

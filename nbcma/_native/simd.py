@@ -10,8 +10,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, type_callable
 
+from .compiler import replace_calls
 from .jit import F, Floats
 
 LANES = 8
@@ -26,14 +26,8 @@ def primitive(returns: Any, emit: Callable[..., Any]) -> Callable[[F], F]:
     """Have compiled code replace calls of the decorated function by what `emit` builds."""
 
     def register(function: F) -> F:
-        arity = function.__code__.co_argcount
-
-        def typer(*args: Any) -> Any:
-            return returns(*args) if not isinstance(returns, types.Type) else returns
-
-        typer.__wrapped__ = function  # type: ignore[attr-defined]  # Numba reads the signature
-        type_callable(function)(lambda context: typer)
-        lower_builtin(function, *[types.Any] * arity)(emit)
+        fixed = isinstance(returns, types.Type)
+        replace_calls(function, (lambda *_: returns) if fixed else returns, emit)
         return function
 
     return register

@@ -1,0 +1,164 @@
+"""A short way through Numba's compiler, which halves the wait for the first solve.
+
+Numba optimizes every function and makes machine code of it, and then does so again in each caller.
+Here a kernel is only translated. The one that Python calls is optimized once, with all it uses.
+"""
+
+import contextlib
+import functools
+import gc
+import operator
+import sys
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from types import BuiltinFunctionType, FunctionType
+from typing import Any
+
+from numba import types
+from numba.core import compiler, typed_passes, untyped_passes
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_machinery import PassManager
+from numba.core.registry import cpu_target
+from numba.core.targetconfig import ConfigStack
+from numba.cpython.builtins import do_minmax
+from numba.extending import lower_builtin, type_callable
+
+# Full fastmath would make isfinite always true. Without Numba's runtime (`_nrt`) a kernel
+# counts no references, and one that allocates does not compile.
+FLAGS: dict[str, Any] = {
+    "fastmath": {"contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+VERBOSE = ContextVar("verbose", default=False)  # whether to announce compiling on any stderr
+
+_PASSES = (
+    untyped_passes.TranslateByteCode, untyped_passes.FixupArgs, untyped_passes.IRProcessing,
+    untyped_passes.ReconstructSSA, typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis, typed_passes.IRLegalization, typed_passes.AnnotateTypes,
+    typed_passes.NativeLowering, typed_passes.NoPythonBackend,
+)  # fmt: skip
+
+
+class _Whole(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager(opt=2)
+        passes.run(self._final_module, builder)
+
+
+class _Part(_Whole):
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+@functools.cache
+def _announce() -> None:
+    print("nbcma is compiling for a few seconds. It does so once for each feature.", file=sys.stderr)
+
+
+def _extreme(comparison: Any) -> Callable[..., Any]:
+    """`min` or `max` of numbers, in line. Numba's own are compiled for each set of types."""
+
+    def function(*numbers: Any) -> Any:
+        raise TypeError("only compiled code can call this")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return do_minmax(context, builder, signature.args, values, comparison)
+
+    def typer(context: Any) -> Any:
+        return lambda a, b, c=None: context.unify_types(*map(types.unliteral, (a, b) if c is None else (a, b, c)))
+
+    type_callable(function)(typer)
+    lower_builtin(function, types.VarArg(types.Any))(emit)
+    return function
+
+
+_TYPED: dict[Any, Any] = {}
+_BUILTINS = {"min": _extreme(operator.lt), "max": _extreme(operator.gt)}
+
+
+@contextlib.contextmanager
+def _hurrying(typing: Any) -> Iterator[None]:
+    """Type each operation on numbers once, and collect no garbage: there is next to none."""
+    if "resolve_function_type" in vars(typing):  # within another compilation
+        yield
+        return
+    resolve, collecting = typing.resolve_function_type, gc.isenabled()
+
+    def remembering(function: Any, args: Any, keywords: Any) -> Any:
+        if keywords or type(function) is not BuiltinFunctionType or ConfigStack().top().nrt:
+            return resolve(function, args, keywords)
+        if (key := (function, *args)) not in _TYPED:
+            _TYPED[key] = resolve(function, args, keywords)
+        return _TYPED[key]
+
+    typing.resolve_function_type = remembering
+    gc.disable()
+    try:
+        yield
+    finally:
+        del typing.resolve_function_type
+        if collecting:
+            gc.enable()
+
+
+class Pipeline(compiler.CompilerBase):
+    """Kernels need few of Numba's passes, unless they use NumPy's array functions."""
+
+    def define_pipelines(self) -> list[Any]:
+        if self.state.flags.nrt:
+            return [compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)]
+        manager = PassManager("kernel")
+        for one in _PASSES:
+            manager.add_pass(one, one.__name__)
+        manager.finalize()
+        return [manager]
+
+    def compile_extra(self, function: Any) -> Any:
+        if VERBOSE.get() or getattr(sys.stderr, "isatty", bool)():
+            _announce()
+        kind = _Part if self.state.flags.no_compile else _Whole
+        self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        twin = FunctionType(function.__code__, function.__globals__ | _BUILTINS)
+        with _hurrying(self.state.typingctx):
+            return super().compile_extra(functools.update_wrapper(twin, function, updated=()))
+
+
+def replace_calls(
+    function: Callable[..., Any], returns: Callable[..., Any], emit: Callable[..., Any]
+) -> None:
+    """Have compiled code replace calls of `function` by what `emit` builds."""
+
+    def typer(*args: Any) -> Any:
+        return returns(*map(types.unliteral, args))
+
+    typer.__wrapped__ = function  # type: ignore[attr-defined]  # Numba reads the signature
+    type_callable(function)(lambda context: typer)
+    lower_builtin(function, *[types.Any] * function.__code__.co_argcount)(emit)
+
+
+def make_callable(function: Callable[..., Any], allocates: bool) -> None:
+    """Let compiled code call a Python function, which is translated for each set of types."""
+
+    @functools.cache
+    def translated(*kinds: Any) -> Any:
+        flags, options = compiler.Flags(), FLAGS | {"_nrt": allocates, "nopython": True}
+        cpu_target.options.parse_as_flags(flags, options | {"no_cpython_wrapper": True})
+        flags.no_compile = True
+        contexts = cpu_target.typing_context, cpu_target.target_context
+        return compiler.compile_extra(*contexts, function, kinds, None, flags, {}, None, Pipeline)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        done = translated(*map(types.unliteral, signature.args))
+        context.add_linking_libs([done.library])
+        return context.call_internal(builder, done.fndesc, done.signature, values)
+
+    replace_calls(function, lambda *kinds: translated(*kinds).signature.return_type, emit)
