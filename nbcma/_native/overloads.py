@@ -1,5 +1,6 @@
 """Finding the machine code that Python would run for `fun(x, *args)`. In any doubt there is none."""
 
+import contextlib
 import ctypes
 import functools
 import inspect
@@ -76,6 +77,20 @@ def _address(library: Any, description: Any, entry_point: Any) -> int:
     if wrapper != _c_function(entry_point):
         return 0
     return int(library.get_pointer_to_function(description.llvm_func_name))
+
+
+def needs_workqueue(fun: Any, args: tuple[Any, ...]) -> bool:
+    """Whether `fun` has or calls parallel code on the threading layer that aborts the process when
+    two threads use it. This compiles `fun`."""
+    if not is_jitted(fun):
+        return False
+    with contextlib.suppress(Exception):  # the first call reports it
+        fun.get_call_template((_POINT, *map(numba.typeof, args)), {})
+    # Code that must start the threading layer when it is loaded is parallel, or calls such code.
+    parallel = any(overload.reload_init for overload in fun.overloads.values())
+    with contextlib.suppress(ValueError):  # no layer has started
+        return parallel and numba.threading_layer() == "workqueue"
+    return False
 
 
 def find(fun: Any, args: tuple[Any, ...]) -> Target | None:
