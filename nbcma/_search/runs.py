@@ -65,7 +65,7 @@ def _too_large(shapes: Shapes, own: Shapes, n: int, lam: int) -> MemoryError:
         advice = "The variants 'sep-cma' and 'lm-ma' need no n by n matrix."
     return MemoryError(
         f"{n} variables and {lam} points need {_bytes(shapes, own) / 1e9:,.1f} GB,"
-        f" more than this machine has. {advice}"
+        f" more than this process can get. {advice}"
     )
 
 
@@ -112,7 +112,7 @@ def plan(settings: Settings, method: Method[Any], lam: int) -> tuple[Shapes, Sha
     if "batch.Y" in shapes:
         shapes["batch.Y"] = shapes["batch.Z"]
     own = method.own_shapes(n or 1, lam)
-    if _bytes(shapes, own) > memory.available():
+    if not memory.fits(_bytes(shapes, own)):
         raise _too_large(shapes, own, n, lam)
     return shapes, own
 
