@@ -1,6 +1,7 @@
 """One call of `minimize`: a loop of ask, evaluate and tell, and what watches it."""
 
 import contextlib
+from dataclasses import replace
 from math import inf
 from time import perf_counter
 from typing import Any
@@ -9,16 +10,21 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from . import _checks
+from ._immediate import Immediate, filling
 from ._kernels.tally import OBJECTIVE, OTHER, lap
 from ._native.clock import clock
+from ._native.overloads import Target
+from ._output import aftermath
 from ._output.checkpoint import Saver
 from ._output.history import Recorder
 from ._output.interrupts import Interrupts
 from ._output.progress import Bar, Callback, summary
 from ._output.result import result
-from ._problem import workers
 from ._problem.arguments import Arguments
 from ._problem.objective import Objective
+from ._problem.workers import Workers
+from ._problem.workers.pool import Pool
+from ._search.flight import Flight
 from ._search.search import Search
 
 _SLICE = 0.02  # seconds between looks at Ctrl-C, the checkpoint and the progress bar
@@ -28,23 +34,31 @@ class Call:
     def __init__(self, fun: Any, x0: ArrayLike, given: Arguments) -> None:
         """Check every argument. Nothing is compiled before all of them have passed."""
         began = perf_counter()
-        self._objective = Objective(fun, given.args, given.vectorized)
-        self._workers = workers.parse(given.workers, self._objective)
+        self._objective = Objective(fun, given.args, given.vectorized, given.catch)
+        self._workers = Workers(given.workers, given.eval_timeout, given.updating, self._objective)
         self._callback = None if given.callback is None else Callback(given.callback)
-        seed = given.seed if given.rng is None else given.rng
-        self._saver = None if given.checkpoint is None else Saver(given.checkpoint, seed)
         maxtime = inf if given.maxtime is None else _checks.real("maxtime", given.maxtime, 0.0)
         self._deadline, self._disp = began + maxtime, bool(given.disp)
         self._history = _checks.flag("history", given.history)
         words = _checks.generator_state(given.rng, given.seed)
-        self.search = Search(given.settings(x0), words)
+        settings, failures = given.settings(x0), self._objective.failures
+        self._saver: Saver | None = None
+        if given.checkpoint is not None:
+            seed = given.seed if given.rng is None else given.rng
+            self._saver = Saver(given.checkpoint, seed, settings.popsize, failures)
+        if self._workers.size > 1:
+            settings = replace(settings, workers=self._workers.size)
+            if self._workers.immediate and given.popsize is None:
+                settings = filling(settings)
+        self.search = search = Search(settings, words)
+        failures.nfev = lambda: search.run.tally.nfev
         self._recorder: Recorder | None = None
         self._interrupts = Interrupts()
 
     def run(self, profiling: bool = False) -> OptimizeResult:
         search, saver = self.search, self._saver
         # A call that does not ask for the history must not lose the one in its checkpoint.
-        self._recorder = saver.resume(search) if saver else None
+        self._recorder = saver.resume(search, self._workers.immediate) if saver else None
         if self._history and not self._recorder:
             self._recorder = Recorder(search)
         if self._recorder or self._callback:
@@ -52,21 +66,41 @@ class Call:
         if profiling:
             search.run.tally.profiling, search.run.tally.tick = True, clock()
         search.decide()
-        with contextlib.ExitStack() as stack:
-            if self._workers != 1:
-                stack.enter_context(workers.running(self._workers, self._objective))
-            if saver:
-                stack.enter_context(self._interrupts.guarding())
-                stack.callback(saver.save, search, self._recorder)
-                stack.callback(self._interrupts.hold)
-            bar = stack.enter_context(contextlib.closing(Bar(search))) if self._disp else None
-            self._loop(bar)
-        out = result(search, search.stop)
-        if self._history and self._recorder:
-            out["history"] = self._recorder.history()
+        try:
+            self._search()
+            out = self._result(search.stop)
+        except BaseException as error:
+            aftermath.attach(error, self._result, self._objective.failures.culprit)
+            raise
         if self._disp:
             print(summary(out))
         return out
+
+    def _result(self, stop: str | None = None, full: bool = True) -> OptimizeResult:
+        out = result(self.search, stop, full)
+        aftermath.report(out, self._objective.failures)
+        if self._history and self._recorder:
+            out["history"] = self._recorder.history()
+        return out
+
+    def _search(self) -> None:
+        """The loop, within all that must be wound up after it. The last save comes first."""
+        search, saver, interrupts, pool = self.search, self._saver, self._interrupts, None
+        with contextlib.ExitStack() as stack:
+            if saver or self._workers.needed:
+                stack.enter_context(interrupts.guarding())
+            if self._workers.needed:
+                pool = self._objective.spread = self._workers.open()
+                stack.callback(pool.close)
+                stack.callback(interrupts.relax)
+            if saver:
+                stack.callback(saver.save, search, self._recorder, last=True)
+                stack.callback(interrupts.hold)
+            bar = stack.enter_context(contextlib.closing(Bar(search))) if self._disp else None
+            if pool and self._workers.immediate:
+                self._loop_immediately(pool, bar)
+            else:
+                self._loop(bar)
 
     def _loop(self, bar: Bar | None) -> None:
         search, target = self.search, None
@@ -80,15 +114,53 @@ class Call:
             until = min(self._deadline, now + _SLICE)
             compilable = search.ends.started and not search.settings.constraints
             if compilable and (target := target or self._objective.native()):
-                search.cycle(target, until - now, self._pause())
+                self._compiled(target, until - now)
             else:
                 self._through_python(until)
-            self._interrupts.release()
-            self._interrupts.hold()
-            if bar:
-                bar.show()
-            if self._saver and self._saver.due(search.run.tally.nit):
-                self._saver.save(search, self._recorder)
+            self._attend(bar)
+
+    def _loop_immediately(self, pool: Pool, bar: Bar | None) -> None:
+        search, saver = self.search, self._saver
+        search.withdraw()
+        flight = (saver and saver.flight) or Flight(search)
+        flight.recall()
+        if saver:
+            saver.flight = flight
+        loop = Immediate(search, flight, pool, self._interrupts)
+        while True:
+            if perf_counter() >= self._deadline and not search.interrupted:
+                search.interrupted = "maxtime"
+                search.decide()
+            if not search.stop:
+                loop.step()
+            elif not loop.lingering():
+                return loop.finish()
+            if search.run.tally.profiling:
+                lap(search.run.tally, OTHER)
+            self._attend(bar)
+
+    def _attend(self, bar: Bar | None) -> None:
+        """See to signals, the progress bar and the checkpoint."""
+        self._interrupts.release()
+        self._interrupts.hold()
+        if bar:
+            bar.show()
+        if self._saver and self._saver.due(self.search.run.tally.nit):
+            self._saver.save(self.search, self._recorder)
+
+    def _compiled(self, target: Target, seconds: float) -> None:
+        """An exception of the objective leaves the loop at its row. It can go on from the next."""
+        try:
+            self.search.cycle(target, seconds, self._pause())
+        except Exception as error:
+            batch, failures = self.search.run.batch, self._objective.failures
+            if batch.cursor >= batch.end:  # the callback's
+                raise
+            if not isinstance(error, failures.kinds):
+                failures.culprit = batch.X[batch.cursor].copy()
+                raise
+            batch.values[batch.cursor] = failures.absorb(error)
+            batch.cursor += 1
 
     def _through_python(self, until: float) -> None:
         """Ask, evaluate and tell at least once. x0 goes alone, as it may compile the objective."""

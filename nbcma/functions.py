@@ -15,6 +15,7 @@ from numba.extending import is_jitted
 from . import _checks
 from ._kernels.random import uniform
 from ._native.jit import ENABLED, Floats, Words, cached, kernel
+from ._problem.streams import Noisy
 
 __all__ = [
     "ackley", "additive_noise", "bohachevsky", "cigar", "ellipsoid", "griewank",
@@ -159,7 +160,7 @@ def _multiplied(value: float, alpha: float, n: int, state: Words) -> float:
 @functools.lru_cache(maxsize=64)
 def _compose(fun: Any, model: Any) -> Any:
     def noisy(x: Floats, strength: float, state: Words) -> float:
-        # Worker processes start from copies of one state. Stirring in x sets them apart.
+        # Stirring in x sets apart what copies of the bare state draw.
         state[0] ^= np.uint64(abs(math.sin(x[0])) * 2.0**63)
         return float(model(fun(x), strength, len(x), state))
 
@@ -168,7 +169,8 @@ def _compose(fun: Any, model: Any) -> Any:
 
 def _noisy(fun: Any, model: Any, strength: float, rng: Any) -> Callable[[Floats], float]:
     state = _checks.generator_state(rng, None)
-    return functools.partial(_compose(fun, model), strength=strength, state=state)
+    noisy = Noisy(_compose(fun, model), strength=strength, state=state)
+    return noisy.keep_apart(_noisy, (fun, model, strength, None))
 
 
 def additive_noise(

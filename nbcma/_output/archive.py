@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import shutil
+import time
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ Snapshot = dict[str, NDArray[Any]]
 
 FORMAT = 2
 MARK = "nbcma_format"
+_PAUSES = 0.01, 0.03, 0.1, 0.3, 1.0  # seconds between attempts to replace the file
 
 
 def take(saved: Snapshot, name: str, kind: str, shape: tuple[int, ...] | None = ()) -> Any:
@@ -74,7 +76,17 @@ def prepare(path: Path) -> None:
                 and name[:-12] == scratch.name[:-12]
                 and name.endswith(".tmp")
             ):
-                other.unlink()
+                with contextlib.suppress(OSError):  # another program may have it open
+                    other.unlink()
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    """Windows refuses while a viewer, a virus scanner or a backup has either file open."""
+    for pause in _PAUSES:
+        with contextlib.suppress(OSError):
+            return os.replace(scratch, path)
+        time.sleep(pause)
+    return os.replace(scratch, path)
 
 
 def write(path: Any, saved: Snapshot) -> None:
@@ -87,7 +99,7 @@ def write(path: Any, saved: Snapshot) -> None:
             os.fsync(file.fileno())
         with contextlib.suppress(OSError):
             shutil.copymode(path, scratch)
-        scratch.replace(path)
+        _replace(scratch, path)
 
 
 def _members(archive: zipfile.ZipFile, size: int) -> Snapshot:

@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .. import _checks
 from .._kernels import stopping
+from .._problem.failures import Failures
+from .._search.flight import Flight
 from .._search.search import Search
 from . import archive, migration, snapshot
 from .archive import Snapshot, take
@@ -43,12 +46,15 @@ def _loosen(search: Search, saved: Snapshot) -> None:
 class Saver:
     """Keeps one call's checkpoint up to date."""
 
-    def __init__(self, path: Any, seed: Any) -> None:
-        self.path = archive.as_path(path)
+    def __init__(self, path: Any, seed: Any, popsize: int, failures: Failures) -> None:
+        """`popsize` is the one that was asked for. What the workers make of it may change."""
+        self.path, self._popsize, self._failures = archive.as_path(path), popsize, failures
+        self.flight: Flight | None = None
+        self._failing = False
         self._seed = str(seed) if isinstance(seed, int | np.integer) else ""
         self._cost, self._saved_at, self._saved_nit = 0.0, perf_counter(), -1
 
-    def resume(self, search: Search) -> Recorder | None:
+    def resume(self, search: Search, immediate: bool) -> Recorder | None:
         """Load the file if there is one, and make sure that it can be written."""
         recorder = None
         if self.path.exists():
@@ -56,6 +62,13 @@ class Saver:
                 self._compare(search, saved)
                 recorder = snapshot.restore(search, saved)
                 _loosen(search, saved)
+                if "call.nfailed" in saved:
+                    self._failures.restore(
+                        take(saved, "call.nfailed", "i"), take(saved, "call.first_error", "U")
+                    )
+                if immediate:
+                    own = {name[5:]: saved[name] for name in saved if name.startswith("call.")}
+                    self.flight = snapshot.restore_flight(search, own)
             self._saved_nit = search.run.tally.nit
         archive.prepare(self.path)
         return recorder
@@ -63,7 +76,7 @@ class Saver:
     def _compare(self, search: Search, saved: Snapshot) -> None:
         if "setup.seed" not in saved:
             raise ValueError("Optimizer.save wrote it, so it needs Optimizer.load")
-        setup = snapshot.setup(search.settings)
+        setup = snapshot.setup(search.settings) | {"setup.popsize": self._popsize}
         if archive.version(saved) == 1 and search.settings.space.sigma0 is None:
             setup["setup.sigma0"] = migration.default_sigma0(search.settings.space)
         migration.upgrade(saved)
@@ -72,11 +85,24 @@ class Saver:
         if differ:
             raise ValueError(f"it belongs to a different set-up, with another {', '.join(differ)}")
 
-    def save(self, search: Search, recorder: Recorder | None) -> None:
+    def save(self, search: Search, recorder: Recorder | None, last: bool = False) -> None:
         began = perf_counter()
-        archive.write(
-            self.path, snapshot.capture(search, recorder) | {"setup.seed": np.array(self._seed)}
-        )
+        own = {
+            "setup.seed": self._seed, "setup.popsize": self._popsize,
+            "call.nfailed": self._failures.count, "call.first_error": self._failures.first,
+        }  # fmt: skip
+        saved = snapshot.capture(search, recorder) | {k: np.array(v) for k, v in own.items()}
+        if self.flight:  # under a name that `Optimizer.load` passes over
+            saved |= {f"call.{k}": v for k, v in snapshot.capture_flight(self.flight).items()}
+        try:
+            archive.write(self.path, saved)
+            self._failing = False
+        except OSError as error:
+            # The run is worth more than its checkpoint, and the next attempt may succeed.
+            if not self._failing or last:
+                then = "It lacks the last evaluations." if last else "The run goes on."
+                _checks.warn(f"{error}. {then}")
+            self._failing = True
         self._saved_at, self._saved_nit = perf_counter(), search.run.tally.nit
         self._cost = self._saved_at - began
 

@@ -12,6 +12,8 @@ from numba.extending import is_jitted
 
 from .._native import overloads
 from .._native.jit import Floats
+from .failures import Failures
+from .streams import Noisy
 
 
 def as_value(value: Any) -> float:
@@ -48,9 +50,9 @@ def as_values(values: Any, count: int) -> list[float] | Floats:
     return numbers
 
 
-def _unwrap(fun: Any, args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
+def unwrap(fun: Any, args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
     """Turn the keywords of a partial Numba function into args, so that it can stay compiled."""
-    if type(fun) is not functools.partial or fun.args or not is_jitted(fun.func):
+    if type(fun) not in (functools.partial, Noisy) or fun.args or not is_jitted(fun.func):
         return fun, args
     defaults = overloads.positional_defaults(fun.func) or {}
     rest = dict(list(defaults.items())[1 + len(args) :])
@@ -63,13 +65,14 @@ def _unwrap(fun: Any, args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
 class Objective:
     """Evaluates rows of points, one by one, in one vectorized call or through workers."""
 
-    def __init__(self, fun: Any, args: Any, vectorized: Any) -> None:
+    def __init__(self, fun: Any, args: Any, vectorized: Any, catch: Any = ()) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be callable, got {reprlib.repr(fun)}")
         if not isinstance(vectorized, int | np.bool_ | str) or vectorized not in (0, 1, "rows"):
             raise ValueError(f"vectorized must be False, True or 'rows', got {vectorized!r}")
-        self.fun, self.args = _unwrap(fun, args if isinstance(args, tuple) else (args,))
-        self.vectorized = vectorized
+        self.given = fun, args if isinstance(args, tuple) else (args,)
+        self.fun, self.args = unwrap(*self.given)
+        self.vectorized, self.failures = vectorized, Failures(catch)
         self.spread: Callable[[Floats], list[float]] | None = None  # set while workers are up
 
     def __call__(self, X: Floats) -> list[float] | Floats:
@@ -78,16 +81,32 @@ class Objective:
         if self.vectorized:
             return self._batch(X)
         if self.spread:
-            return self.spread(X.copy())
-        if args:
-            return [v if isinstance(v := fun(x, *args), float) else as_value(v) for x in X.copy()]
-        return [v if isinstance(v := fun(x), float) else as_value(v) for x in X.copy()]
+            return self.spread(X)
+        rows = iter(X.copy())
+        try:
+            if self.failures.kinds:
+                return [self._catching(x) for x in rows]
+            if args:
+                return [v if isinstance(v := fun(x, *args), float) else as_value(v) for x in rows]
+            return [v if isinstance(v := fun(x), float) else as_value(v) for x in rows]
+        except Exception:
+            self.failures.culprit = X[-1 - len(list(rows))].copy()
+            raise
+
+    def _catching(self, x: Floats) -> float:
+        try:
+            value = self.fun(x, *self.args)
+        except self.failures.kinds as error:
+            return self.failures.absorb(error)
+        return as_value(value)  # a value that is no number is a bug, not a failed evaluation
 
     def _batch(self, X: Floats) -> list[float] | Floats:
         rows = self.vectorized == "rows"
         points = X.copy() if rows else X.T.copy()
         try:
             returned = self.fun(points, *self.args)
+        except self.failures.kinds as error:  # it cannot say which point failed
+            return [self.failures.absorb(error) for _ in X]
         except (IndexError, ValueError) as error:
             if hasattr(error, "add_note"):
                 error.add_note(self._layout(X))

@@ -61,7 +61,7 @@ class Flight:
         return int(self._search.run.penalty.equal.size)
 
     def _tickets(self) -> list[Ticket]:
-        """For the generation in the batch. A repeat follows its original, so they return together."""
+        """For the batch's generation. A repeat follows its original, so they return together."""
         dist, batch = self._search.run.dist, self._search.run.batch
         n, lam, rows = dist.n, batch.lam, max(batch.end, batch.lam)
         X, Z, Y = batch.X[:rows].copy(), batch.Z[:rows, :n].copy(), batch.Y[:rows, :n].copy()
@@ -93,6 +93,17 @@ class Flight:
             self._points, self._waited = required.copy(), np.full(len(required), inf)
             self._round = np.full((len(required), 1 + self._m()), nan)
         return self._points
+
+    def unsent(self) -> int:
+        """How many of the required points have not been handed out."""
+        if not len(self._required()):
+            return 0
+        return int((np.isnan(self._round[:, 0]) & (self._waited == inf)).sum())
+
+    def recall(self) -> None:
+        """Forget the points that are out, as their values will never come."""
+        self._out.clear()
+        self._waited[:] = inf
 
     def ask(self, k: int) -> Floats:
         """k further points: first those that the search requires, then samples."""
@@ -145,7 +156,8 @@ class Flight:
                 self._refresh()
         else:
             self._keep(x, value, g)
-        while search.sampling and self._learn():
+        # The final mean stays final, and `maxiter` holds, whatever comes after them.
+        while search.sampling and not (search.stop and search.settings.ends) and self._learn():
             self._refresh()
         search.decide()
 

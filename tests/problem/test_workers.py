@@ -73,6 +73,8 @@ def test_an_exception_reaches_the_caller(make, tmp_path):
 
     with pytest.raises(type(make())) as caught:
         run(fun, workers=2)
+    assert vars(caught.value).pop("nbcma_result").nfev == 1
+    vars(caught.value).pop("__notes__", None)
     assert (str(caught.value), vars(caught.value)) == (str(make()), vars(make()))
     assert "in fun" in str(caught.value.__cause__)
     assert not alive(tmp_path)

@@ -1,0 +1,52 @@
+"""Which evaluations may fail without ending the call, and the account of those that did."""
+
+import reprlib
+import traceback
+from collections.abc import Callable
+from math import nan
+from typing import Any
+
+from .._native.jit import Floats
+
+_LONGEST = 1000  # characters of an error in a result's message
+
+
+class EvaluationTimeout(TimeoutError):
+    """An evaluation took longer than `eval_timeout`."""
+
+
+def exception_types(catch: Any) -> tuple[type[Exception], ...]:
+    kinds = tuple(catch) if isinstance(catch, tuple | list | set | frozenset) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(
+            f"catch must be a subclass of Exception, or a tuple of them, got {reprlib.repr(catch)}"
+        )
+    return kinds
+
+
+class Failures:
+    """A failure counts once its batch is in `nfev`: one that is cut short is evaluated again."""
+
+    def __init__(self, catch: Any) -> None:
+        self.kinds = exception_types(catch)
+        self.nfev: Callable[[], int] = int
+        self.first = ""
+        self.culprit: Floats | None = None  # the point whose error ends the call
+        self._counted = self._recent = 0
+        self._at = -1  # nfev when the recent ones failed
+
+    @property
+    def count(self) -> int:
+        return self._counted + (self._recent if self.nfev() > self._at else 0)
+
+    def restore(self, count: int, first: str) -> None:
+        self._counted, self.first = count, first
+
+    def absorb(self, error: BaseException) -> float:
+        """Enter a failed evaluation, and return its value."""
+        if (nfev := self.nfev()) > self._at:
+            self._counted, self._recent, self._at = self.count, 0, nfev
+        if not (self._counted or self._recent):
+            self.first = "".join(traceback.format_exception_only(error)).strip()[:_LONGEST]
+        self._recent += 1
+        return nan
