@@ -53,6 +53,8 @@ class Method(Generic[V]):
     triangular: ClassVar[bool] = True
     collapses: ClassVar[bool] = False  # whether its steps can vanish away from a minimum
     whole_batches: ClassVar[bool] = True  # whether it evaluates every point that it draws
+    # The largest population whose update stays stable if late points are traced back to steps.
+    traces_late: ClassVar[float] = inf
 
     def __init_subclass__(cls, of: type[Variant] | None = None) -> None:
         super().__init_subclass__()

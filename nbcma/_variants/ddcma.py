@@ -98,6 +98,7 @@ def update(run: Run) -> None:
 class DecodingMethod(Method[DDCMA], of=DDCMA):
     kernels: ClassVar = {"on_update": update}
     state = State
+    traces_late = 32
 
     def own_shapes(self, n: int, lam: int) -> Shapes:
         vectors: Shapes = dict.fromkeys(("path", "image", "diagonal.change"), (n,))

@@ -129,6 +129,7 @@ def update(run: Run) -> None:
 class LimitedMemoryMethod(Method[LMMA], of=LMMA):
     kernels: ClassVar = {"on_sample": sample, "on_update": update}
     state = State
+    traces_late = 0
 
     def check(self, n: int, lam: int, size: int) -> None:
         if n <= 2 * lam:

@@ -45,6 +45,7 @@ def update(run: Run) -> None:
 class SeparableMethod(Method[SepCMA], of=SepCMA):
     kernels: ClassVar = {"on_sample": sample, "on_update": update}
     state = Diagonal
+    traces_late = 32
 
     def shapes(self, n: int, lam: int) -> Shapes:
         return {}

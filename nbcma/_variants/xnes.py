@@ -169,6 +169,7 @@ class XnesMethod(Method[XNES], of=XNES):
     state = State
     triangular = False
     collapses = True
+    traces_late = 0
 
     def shapes(self, n: int, lam: int) -> Shapes:
         shapes = super().shapes(n, lam)
