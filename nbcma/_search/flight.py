@@ -3,15 +3,21 @@
 Every value counts at once. The distribution is updated after each `popsize` of them. A point that
 was drawn before the last update is traced back to a step from the present mean and shortened
 (Hansen 2011). It keeps its negative weight: without that an ellipsoid costs a quarter more.
+
+Traced steps all lean towards the old mean, which makes some variants diverge. Those take a late
+point with the z that it was drawn from (Glasmachers 2013): a little slower, but without that bias.
 """
 
 from dataclasses import dataclass
-from math import inf, nan
+from math import inf, nan, sqrt
+from typing import Any
 
 import numpy as np
 
 from .._kernels.noise import reevaluations
+from .._kernels.run import Run
 from .._native.jit import Floats
+from .._variants import Method
 from .injection import check_point, steps_to
 from .mapping import to_search
 from .probing import Probed
@@ -38,6 +44,17 @@ class Ticket:
     z: Floats
     y: Floats
     g: Floats
+
+
+def _traced(run: Run, method: Method[Any], T: Floats) -> tuple[Floats, Floats]:
+    """`steps_to` for many of the run's own points at once, as the workers wait meanwhile."""
+    dist, n = run.dist, run.dist.n
+    with np.errstate(all="ignore"):
+        Y = (T - dist.mean[:n]) / (dist.sigma * dist.D[:n])
+        Z = np.array([method.whiten(run, y) for y in Y])  # a matrix would wake BLAS's threads
+        lengths = np.linalg.norm(Z, axis=1, keepdims=True)
+        factors = np.minimum(1.0, (sqrt(n) + 2 * n / (n + 2)) / lengths)
+        return np.where(lengths < inf, factors * Z, 0.0), np.where(lengths < inf, factors * Y, 0.0)
 
 
 class Flight:
@@ -178,7 +195,7 @@ class Flight:
     def _learn(self) -> bool:
         """Update the distribution if there are points enough."""
         search, run = self._search, self._search.run
-        batch, n, lam = run.batch, run.dist.n, run.batch.lam
+        batch, lam = run.batch, run.batch.lam
         if len(self._told) < lam or len(points := [t for t in self._told if t.pair >= 0]) < lam:
             return False
         repeats = {-ticket.pair: ticket for ticket in self._told if ticket.pair < 0}
@@ -188,14 +205,27 @@ class Flight:
             batch.X[row], batch.values[row] = ticket.x, ticket.value
             if ticket.g.size:
                 run.penalty.G[row] = ticket.g
-        for row, ticket in enumerate(chosen):
-            fresh = ticket.born == self._updates and not ticket.foreign
-            steps = (ticket.z, ticket.y) if fresh else steps_to(run, search.method, ticket.t)
-            (batch.Z[row, :n], batch.Y[row, :n]), batch.injected[row] = steps, ticket.foreign
+        self._place(chosen)
         batch.start, batch.end = 0, lam + len(again)
         self._told, self._stock, self._updates = points[lam:], [], self._updates + 1
         search.learn()
         return True
+
+    def _place(self, tickets: list[Ticket]) -> None:
+        """Put z and y under the present distribution into the batch."""
+        run, method = self._search.run, self._search.method
+        batch, n, lam = run.batch, run.dist.n, len(tickets)
+        Z, Y = np.array([t.z for t in tickets]), np.array([t.y for t in tickets])
+        late = [row for row, t in enumerate(tickets) if t.born != self._updates and not t.foreign]
+        if late and lam <= method.traces_late:
+            Z[late], Y[late] = _traced(run, method, np.array([tickets[row].t for row in late]))
+        elif late and run.dist.U.size:
+            Y[late] = np.einsum("ij,jk->ik", Z[late], run.dist.U[:n, :n])
+        for row, ticket in enumerate(tickets):
+            if ticket.foreign:
+                Z[row], Y[row] = steps_to(run, method, ticket.t)
+        batch.Z[:lam, :n], batch.Y[:lam, :n] = Z, Y
+        batch.injected[:lam] = [ticket.foreign for ticket in tickets]
 
     def tables(self) -> dict[str, Floats]:
         """Its whole state, for a checkpoint."""

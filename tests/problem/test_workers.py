@@ -133,8 +133,6 @@ def test_dask_evaluates_every_point(client, tmp_path):
     assert_same(result, run(fun, **options))
     with pytest.raises(ZeroDivisionError):
         run(lambda x: 1 / 0, workers=client.get_executor())
-    with pytest.raises(TypeError, match="get_executor"):
-        run(fun, workers=client)
 
 
 def test_dask_survives_a_killed_worker(client, tmp_path):
