@@ -3,15 +3,21 @@
 Every value counts at once. The distribution is updated after each `popsize` of them. A point that
 was drawn before the last update is traced back to a step from the present mean and shortened
 (Hansen 2011). It keeps its negative weight: without that an ellipsoid costs a quarter more.
+
+Traced steps all lean towards the old mean, which makes some variants diverge. Those take a late
+point with the z that it was drawn from (Glasmachers 2013): a little slower, but without that bias.
 """
 
 from dataclasses import dataclass
-from math import inf, nan
+from math import inf, nan, sqrt
+from typing import Any
 
 import numpy as np
 
 from .._kernels.noise import reevaluations
+from .._kernels.run import Run
 from .._native.jit import Floats
+from .._variants import Method
 from .injection import check_point, steps_to
 from .mapping import to_search
 from .probing import Probed
@@ -40,6 +46,17 @@ class Ticket:
     g: Floats
 
 
+def _traced(run: Run, method: Method[Any], T: Floats) -> tuple[Floats, Floats]:
+    """`steps_to` for many of the run's own points at once, as the workers wait meanwhile."""
+    dist, n = run.dist, run.dist.n
+    with np.errstate(all="ignore"):
+        Y = (T - dist.mean[:n]) / (dist.sigma * dist.D[:n])
+        Z = np.array([method.whiten(run, y) for y in Y])  # a matrix would wake BLAS's threads
+        lengths = np.linalg.norm(Z, axis=1, keepdims=True)
+        factors = np.minimum(1.0, (sqrt(n) + 2 * n / (n + 2)) / lengths)
+        return np.where(lengths < inf, factors * Z, 0.0), np.where(lengths < inf, factors * Y, 0.0)
+
+
 class Flight:
     def __init__(self, search: Search) -> None:
         self._search, self._epoch = search, search.epoch
@@ -61,7 +78,7 @@ class Flight:
         return int(self._search.run.penalty.equal.size)
 
     def _tickets(self) -> list[Ticket]:
-        """For the generation in the batch. A repeat follows its original, to return with it."""
+        """For the batch's generation. A repeat follows its original, so they return together."""
         dist, batch = self._search.run.dist, self._search.run.batch
         n, lam, rows = dist.n, batch.lam, max(batch.end, batch.lam)
         X, Z, Y = batch.X[:rows].copy(), batch.Z[:rows, :n].copy(), batch.Y[:rows, :n].copy()
@@ -93,6 +110,17 @@ class Flight:
             self._points, self._waited = required.copy(), np.full(len(required), inf)
             self._round = np.full((len(required), 1 + self._m()), nan)
         return self._points
+
+    def unsent(self) -> int:
+        """How many of the required points have not been handed out."""
+        if not len(self._required()):
+            return 0
+        return int((np.isnan(self._round[:, 0]) & (self._waited == inf)).sum())
+
+    def recall(self) -> None:
+        """Forget the points that are out, as their values will never come."""
+        self._out.clear()
+        self._waited[:] = inf
 
     def ask(self, k: int) -> Floats:
         """k further points: first those that the search requires, then samples."""
@@ -145,7 +173,8 @@ class Flight:
                 self._refresh()
         else:
             self._keep(x, value, g)
-        while search.sampling and self._learn():
+        # The final mean stays final, and `maxiter` holds, whatever comes after them.
+        while search.sampling and not (search.stop and search.settings.ends) and self._learn():
             self._refresh()
         search.decide()
 
@@ -166,7 +195,7 @@ class Flight:
     def _learn(self) -> bool:
         """Update the distribution if there are points enough."""
         search, run = self._search, self._search.run
-        batch, n, lam = run.batch, run.dist.n, run.batch.lam
+        batch, lam = run.batch, run.batch.lam
         if len(self._told) < lam or len(points := [t for t in self._told if t.pair >= 0]) < lam:
             return False
         repeats = {-ticket.pair: ticket for ticket in self._told if ticket.pair < 0}
@@ -176,14 +205,27 @@ class Flight:
             batch.X[row], batch.values[row] = ticket.x, ticket.value
             if ticket.g.size:
                 run.penalty.G[row] = ticket.g
-        for row, ticket in enumerate(chosen):
-            fresh = ticket.born == self._updates and not ticket.foreign
-            steps = (ticket.z, ticket.y) if fresh else steps_to(run, search.method, ticket.t)
-            (batch.Z[row, :n], batch.Y[row, :n]), batch.injected[row] = steps, ticket.foreign
+        self._place(chosen)
         batch.start, batch.end = 0, lam + len(again)
         self._told, self._stock, self._updates = points[lam:], [], self._updates + 1
         search.learn()
         return True
+
+    def _place(self, tickets: list[Ticket]) -> None:
+        """Put z and y under the present distribution into the batch."""
+        run, method = self._search.run, self._search.method
+        batch, n, lam = run.batch, run.dist.n, len(tickets)
+        Z, Y = np.array([t.z for t in tickets]), np.array([t.y for t in tickets])
+        late = [row for row, t in enumerate(tickets) if t.born != self._updates and not t.foreign]
+        if late and lam <= method.traces_late:
+            Z[late], Y[late] = _traced(run, method, np.array([tickets[row].t for row in late]))
+        elif late and run.dist.U.size:
+            Y[late] = np.einsum("ij,jk->ik", Z[late], run.dist.U[:n, :n])
+        for row, ticket in enumerate(tickets):
+            if ticket.foreign:
+                Z[row], Y[row] = steps_to(run, method, ticket.t)
+        batch.Z[:lam, :n], batch.Y[:lam, :n] = Z, Y
+        batch.injected[:lam] = [ticket.foreign for ticket in tickets]
 
     def tables(self) -> dict[str, Floats]:
         """Its whole state, for a checkpoint."""

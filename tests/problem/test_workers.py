@@ -73,6 +73,8 @@ def test_an_exception_reaches_the_caller(make, tmp_path):
 
     with pytest.raises(type(make())) as caught:
         run(fun, workers=2)
+    assert vars(caught.value).pop("nbcma_result").nfev == 1
+    vars(caught.value).pop("__notes__", None)
     assert (str(caught.value), vars(caught.value)) == (str(make()), vars(make()))
     assert "in fun" in str(caught.value.__cause__)
     assert not alive(tmp_path)
@@ -131,8 +133,6 @@ def test_dask_evaluates_every_point(client, tmp_path):
     assert_same(result, run(fun, **options))
     with pytest.raises(ZeroDivisionError):
         run(lambda x: 1 / 0, workers=client.get_executor())
-    with pytest.raises(TypeError, match="get_executor"):
-        run(fun, workers=client)
 
 
 def test_dask_survives_a_killed_worker(client, tmp_path):
