@@ -1,6 +1,7 @@
 """One call of `minimize`: a loop of ask, evaluate and tell, and what watches it."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from math import inf
 from time import perf_counter
@@ -11,9 +12,12 @@ from scipy.optimize import OptimizeResult
 
 from . import _checks
 from ._immediate import Immediate, filling
+from ._kernels.loop import cycle
+from ._kernels.run import Run
 from ._kernels.tally import OBJECTIVE, OTHER, lap
+from ._native.calls import bind
 from ._native.clock import clock
-from ._native.overloads import Target
+from ._native.compiler import VERBOSE
 from ._output import aftermath
 from ._output.checkpoint import Saver
 from ._output.history import Recorder
@@ -39,6 +43,7 @@ class Call:
         self._callback = None if given.callback is None else Callback(given.callback)
         maxtime = inf if given.maxtime is None else _checks.real("maxtime", given.maxtime, 0.0)
         self._deadline, self._disp = began + maxtime, bool(given.disp)
+        VERBOSE.set(self._disp)
         self._history = _checks.flag("history", given.history)
         words = _checks.generator_state(given.rng, given.seed)
         settings, failures = given.settings(x0), self._objective.failures
@@ -103,7 +108,7 @@ class Call:
                 self._loop(bar)
 
     def _loop(self, bar: Bar | None) -> None:
-        search, target = self.search, None
+        search, step, looked = self.search, None, False
         while not search.stop:
             batch, now = search.run.batch, perf_counter()
             midway = batch.end and batch.cursor > batch.start  # its evaluations would go uncounted
@@ -112,9 +117,10 @@ class Call:
                 search.decide()
                 continue
             until = min(self._deadline, now + _SLICE)
-            compilable = search.ends.started and not search.settings.constraints
-            if compilable and (target := target or self._objective.native()):
-                self._compiled(target, until - now)
+            if search.ends.started and not looked:
+                step, looked = self._compiled_loop(), True
+            if step:
+                self._compiled(step, until - now)
             else:
                 self._through_python(until)
             self._attend(bar)
@@ -148,10 +154,20 @@ class Call:
         if self._saver and self._saver.due(self.search.run.tally.nit):
             self._saver.save(self.search, self._recorder)
 
-    def _compiled(self, target: Target, seconds: float) -> None:
+    def _compiled_loop(self) -> Callable[[Run, int], None] | None:
+        """None if something in each generation needs Python. Signals wait in compiled code, so a
+        Python objective is called from there only if no checkpoint holds them back."""
+        settings, target = self.search.settings, self._objective.native()
+        if not (target or self._saver):
+            target = self._objective.interpreted(settings.space.x0.size)
+        constraints = settings.constraints.native() if settings.constraints else ()
+        self._target = target  # it keeps alive what the loop has the addresses of
+        return bind(cycle, target, constraints) if target and constraints is not None else None
+
+    def _compiled(self, step: Callable[[Run, int], None], seconds: float) -> None:
         """An exception of the objective leaves the loop at its row. It can go on from the next."""
         try:
-            self.search.cycle(target, seconds, self._pause())
+            self.search.cycle(step, seconds, self._pause)
         except Exception as error:
             batch, failures = self.search.run.batch, self._objective.failures
             if batch.cursor >= batch.end:  # the callback's
@@ -181,10 +197,9 @@ class Call:
 
     def _pause(self) -> int:
         """The next generation that the observer must see."""
-        nit = self.search.run.tally.nit
         if self._callback:
-            return nit + 1
-        return self._recorder.due(nit) if self._recorder else _checks.UNLIMITED
+            return 0
+        return self._recorder.due() if self._recorder else _checks.UNLIMITED
 
     def _observe(self) -> None:
         if self._recorder:

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import nbcma
+from nbcma._kernels.loop import cycle
+from nbcma._native.calls import bind
 from nbcma._problem.objective import Objective
 from nbcma._variants import VARIANTS
 from nbcma.functions import ellipsoid
@@ -27,10 +29,11 @@ def test_generations(benchmark, variant, n):
         gap = search.run.dist.gap
         pause = -(-GENERATIONS // gap) * gap if gap < 100 else GENERATIONS
         benchmark.extra_info["generations"] = pause
-        return (search, objective.native(), pause), {}
+        return (search, bind(cycle, objective.native(), ()), pause), {}
 
-    def run(search, target, pause):
-        search.cycle(target, 1e3, pause)
+    def run(search, step, pause):
+        search.run.pause = pause
+        step(search.run, 2**62)
         return search.run.tally.nit == pause
 
     benchmark.group = f"generations, n = {n}"

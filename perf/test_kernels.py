@@ -16,7 +16,7 @@ from perf.test_generation import DIMS
 SYMMETRIC = linalg.TRANSPOSE_A | linalg.UPPER_C
 KERNELS = {  # from the run, its distribution and its batch
     "normals": lambda s, d, b: (random.fill_normal, s.tally.rng, b.Z, b.lam, d.n),
-    "orthogonalize": lambda s, d, b: (sampling.orthogonalize, b.Z, b.w, b.lam, d.n),
+    "orthogonalize": lambda s, d, b: (linalg.orthogonalize, b.Z, b.w, b.lam, d.n),
     "trmm": lambda s, d, b: (linalg.product, b.Y, b.Z, d.U, linalg.UPPER_B, b.lam, d.n, d.n, 0.0),
     "place": lambda s, d, b: (sampling.place, s),
     "ranking": lambda s, d, b: (batch.argsort, b.keys, b.order, b.lam),

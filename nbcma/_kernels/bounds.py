@@ -29,6 +29,7 @@ class Box(Structure):
     template: Floats = saved("template")  # an x with the fixed values and likeliest categories
     integers: Ints  # among the free variables
     logs: Ints
+    shown: Table  # see `watching.describe`
     excess: Floats  # by row of the batch
 
 

@@ -68,7 +68,11 @@ def refactor(run: Run) -> None:
 def learn(run: Run, decay: float, count: int) -> None:
     """M ← decay M + the queued terms, and refactor when it is due."""
     dist = run.dist
-    product(dist.M, dist.V, dist.W, TRANSPOSE_A | UPPER_C, dist.n, dist.n, count, decay)
+    if run.on_learn:
+        dist.decay, dist.terms = decay, count
+        invoke(run.on_learn, run)
+    else:
+        product(dist.M, dist.V, dist.W, TRANSPOSE_A | UPPER_C, dist.n, dist.n, count, decay)
     dist.stale += 1
     if dist.stale >= dist.gap:
         invoke(run.on_refactor, run)

@@ -21,6 +21,9 @@ class Distribution(Structure):
     gap: int  # generations between updates of U
     V: Matrix  # the terms that the next update adds to M, as Vᵀ W
     W: Matrix
+    terms: int  # how many there are,
+    decay: float  # and the factor on M
+    rounded: int  # whether the copy of U in single precision is up to date
     norms: Vector = saved("factor_norms")  # √diag(UᵀU)
     condition: float = saved("axis_ratio")  # of the correlation matrix; a lower bound
     p_sigma: Vector = saved("p_sigma")
@@ -28,6 +31,7 @@ class Distribution(Structure):
     gamma_sigma: float = saved("gamma_sigma")  # how much of p_sigma has built up
     stds: Vector = saved("stds")
     sigma0: Vector = saved("first_steps")  # the steps with which this run began
+    unit: float  # the largest of them
     widest: float = saved("widest")  # the largest deviation, in units of sigma0
 
 
@@ -45,7 +49,7 @@ def shift_scale(dist: Distribution, factor: float) -> None:
     for i in range(dist.n):
         axpby(1.0 / factor, dist.U[i], 0.0, dist.U[i])
     axpby(1.0 / factor, dist.norms, 0.0, dist.norms)
-    dist.sigma *= factor
+    dist.sigma, dist.rounded = dist.sigma * factor, 0
 
 
 @kernel
@@ -63,7 +67,7 @@ def measure(dist: Distribution) -> None:
         longest = max(longest, norm)
         # A full factor has determinant one.
         condition = max(condition, norm / abs(U[j, j]) if dist.triangular else norm)
-    dist.condition = condition
+    dist.condition, dist.rounded = condition, 0
     if longest > 1e30 or 0.0 < longest < 1e-30:  # keep the squares above in range
         shift_scale(dist, longest)
 

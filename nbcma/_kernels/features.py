@@ -1,4 +1,4 @@
-"""The steps that bounds, integers, categories, constraints and noise add to a generation.
+"""The steps that bounds, integers, categories, constraints, noise and a large n add to a generation.
 
 The loop calls them by address, so a run compiles only those it needs.
 """
@@ -8,13 +8,31 @@ from math import inf
 from .._native.jit import kernel
 from .bounds import cap_steps, decode, demote_reflected
 from .categories import draw, learn_choices, note_modes
+from .covariance import refactor
 from .integers import centre, keep_margin, mark_unchanged
 from .loop import clean_values, note_run_best
 from .noise import follow_mean, observe, rank_twice, repeat_points
-from .penalty import add_penalties, discard_failures, note_feasible
+from .penalty import add_penalties, discard_failures, note_feasible, to_limits
 from .run import Run
 from .sampling import place
+from .single import add_singles, gather, sample_singles
 from .stopping import CANCELLED
+
+
+@kernel
+def sample_large(run: Run) -> None:
+    sample_singles(run.single, run.dist, run.batch, run.tally.rng, run.rates.orthogonal)
+
+
+@kernel
+def learn_large(run: Run) -> None:
+    add_singles(run.single, run.dist)
+
+
+@kernel
+def refactor_large(run: Run) -> None:
+    gather(run.single, run.dist)
+    refactor(run)
 
 
 @kernel
@@ -57,6 +75,11 @@ def learn_categories(run: Run) -> None:
 @kernel
 def idle(run: Run) -> None:
     """Stands for the Gaussian where all variables are categorical."""
+
+
+@kernel
+def constrain(run: Run) -> None:
+    to_limits(run.penalty, run.batch)
 
 
 @kernel

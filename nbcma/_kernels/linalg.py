@@ -6,8 +6,8 @@ arithmetic, and its thread pool is global to the process (`perf/test_kernels.py`
 
 from math import sqrt
 
-from .._native.jit import Floats, kernel
-from .._native.simd import LANES, ROWS, axpby, dot, tile
+from .._native.jit import Floats, Reals, kernel
+from .._native.simd import LANES, ROWS, axpby, dot, lanes_of, tile
 
 # What `product` may assume.
 GENERAL = 0
@@ -16,7 +16,6 @@ UPPER_A = 2  # A is upper triangular as stored
 UPPER_B = 4
 UPPER_C = 8  # only the upper triangle of C is wanted; entries just below it are overwritten
 
-_WIDTH = 2 * LANES
 _DEPTH = 128  # rows of B per pass: one panel of them stays in the first-level cache
 _BAND = 32  # rows of C per pass
 _PIVOT_FLOOR = 1e-10
@@ -30,17 +29,17 @@ def clear(x: Floats) -> None:
 
 @kernel
 def _block(
-    C: Floats, A: Floats, B: Floats, form: int,
+    C: Reals, A: Reals, B: Reals, form: int,
     i0: int, i1: int, n: int, k0: int, k1: int, alpha: float, beta: float,
 ) -> None:  # fmt: skip
     """Rows i0 to i1 of `product`, summed over k0 ≤ k < k1."""
-    transposed = form & TRANSPOSE_A != 0
+    transposed, lanes = form & TRANSPOSE_A != 0, lanes_of(C)
     ka = k0
     while ka < k1 or ka == k0:
         kb = min(ka + _DEPTH, k1)
-        j = i0 - i0 % LANES if form & UPPER_C else 0
+        j = i0 - i0 % lanes if form & UPPER_C else 0
         while j < n:
-            width = _WIDTH if n - j > LANES else LANES
+            width = 2 * lanes if n - j > lanes else lanes
             last = min(kb, j + width) if form & UPPER_B else kb
             i = i0
             bottom = min(i1, j + width) if form & UPPER_C else i1
@@ -60,9 +59,7 @@ def _block(
 
 
 @kernel
-def product(
-    C: Floats, A: Floats, B: Floats, form: int, m: int, n: int, k: int, beta: float
-) -> None:
+def product(C: Reals, A: Reals, B: Reals, form: int, m: int, n: int, k: int, beta: float) -> None:
     """C ← A B + beta C, for an m by n result and an inner dimension k.
 
     With an upper triangular A, C may be B: a row is overwritten only after its last use.
@@ -145,3 +142,18 @@ def set_identity(M: Floats, n: int) -> None:
     for i in range(n):
         clear(M[i])
         M[i, i] = 1.0
+
+
+@kernel
+def orthogonalize(Z: Reals, squares: Floats, rows: int, n: int) -> None:
+    """Gram-Schmidt on each n rows in turn. Rows keep their lengths, so each stays normal."""
+    for first in range(0, rows, n):
+        end = min(first + n, rows)
+        for i in range(first, end):
+            squares[i] = dot(Z[i], Z[i])
+        for i in range(first, end):
+            z = Z[i]
+            inverse = 1.0 / max(dot(z, z), 1e-300)
+            for k in range(i + 1, end):  # independent of each other, so they overlap
+                axpby(-dot(z, Z[k]) * inverse, z, 1.0, Z[k])
+            axpby(sqrt(squares[i] * inverse), z, 0.0, z)

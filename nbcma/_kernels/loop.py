@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._native.calls import evaluate, invoke, references
+from .._native.calls import evaluate, evaluate_all, invoke, references
 from .._native.clock import clock
 from .._native.jit import allocating, kernel
 from .batch import rank
@@ -155,13 +155,14 @@ def cost(lam: int, noisy: bool) -> int:
 
 
 @allocating
-def cycle(run: Run, address: int, like: Any, args: tuple[Any, ...], nanoseconds: int) -> None:
+def cycle(
+    objective: tuple[Any, ...], constraints: tuple[Any, ...], run: Run, deadline: int
+) -> None:
     """Ask, evaluate and tell until the run halts or pauses, or until the time is up.
 
     The time can be up in mid-batch; the next call goes on from there.
     """
-    batch, last = run.batch, clock()
-    deadline, slow = last + nanoseconds, True
+    batch, last, slow = run.batch, clock(), True
     n = batch.X.shape[1]
     x = np.empty(n)
     while True:
@@ -173,7 +174,7 @@ def cycle(run: Run, address: int, like: Any, args: tuple[Any, ...], nanoseconds:
             for j in range(n):  # the objective may edit its argument
                 x[j] = point[j]
             owners = references(x)
-            batch.values[i] = evaluate(address, like, x, args)
+            batch.values[i] = evaluate(objective, x)
             if references(x) > owners:  # or keep it
                 x = np.empty(n)
             batch.cursor = i + 1
@@ -183,9 +184,14 @@ def cycle(run: Run, address: int, like: Any, args: tuple[Any, ...], nanoseconds:
         lap(run.tally, OBJECTIVE)
         if run.pause == NO_TELL:
             return
+        for i in range(batch.start, batch.end if run.on_penalize else 0):
+            if not evaluate_all(constraints, batch.X[i], x, run.penalty.C[i]):
+                raise ValueError("constraints must return the same number of values at every point")
         if run.on_constrain:
             invoke(run.on_constrain, run)
         invoke(run.on_tell, run)
+        if run.on_trace and not batch.end and run.tally.nit % run.trace_stride == 0:
+            invoke(run.on_trace, run)
         now = clock()
         if run.halted or run.tally.nit >= run.pause or now > deadline:
             return

@@ -4,7 +4,10 @@
 
 from math import inf, sqrt
 
-from .._native.jit import Floats, Ints, kernel
+import numpy as np
+
+from .._native.jit import Floats, Ints, allocating, kernel
+from .._native.simd import LANES, dot
 from .._native.structure import Structure, Table, saved, structure
 from .batch import Batch, argsort
 from .tally import Tally
@@ -40,6 +43,10 @@ class Standing(Structure):
 class Penalty(Structure):
     equal: Ints
     G: Table  # g at each row of X
+    C: Table  # for the compiled loop: what the constraints return, with g = sign (c[source] - limit)
+    source: Ints
+    sign: Floats
+    limit: Floats
     merits: Floats  # by row: the value if the point is feasible, else inf
     standing: Standing
     newest_wins: int  # under noise a lower value proves nothing
@@ -58,6 +65,27 @@ class Penalty(Structure):
     lowest: Floats
     column: Floats
     typical: Ints  # by row: whether the point has the mean's integers, or too few have
+
+
+@allocating
+def linear(x: Floats, A: Floats) -> Floats:
+    """A x. Python and the compiled loop both call this, so that they agree to the last bit."""
+    whole, out = x.size - x.size % LANES, np.empty(len(A))
+    for k in range(out.size):
+        total = dot(A[k], x[:whole])
+        for j in range(whole, x.size):
+            total += A[k, j] * x[j]
+        out[k] = total
+    return out
+
+
+@kernel
+def to_limits(penalty: Penalty, batch: Batch) -> None:
+    """Fill in G from C. A NaN counts as infinitely violated."""
+    for i in range(batch.start, batch.end):
+        for k in range(penalty.source.size):
+            g = penalty.sign[k] * (penalty.C[i, penalty.source[k]] - penalty.limit[k])
+            penalty.G[i, k] = g if g == g else inf
 
 
 @kernel

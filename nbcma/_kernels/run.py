@@ -1,6 +1,6 @@
 """The state of one run, put together from its parts."""
 
-from .._native.structure import Structure, structure
+from .._native.structure import Structure, Table, structure
 from .batch import Batch
 from .bounds import Box
 from .categories import Categories
@@ -8,6 +8,7 @@ from .distribution import Distribution
 from .integers import Margin
 from .noise import Noise
 from .penalty import Penalty
+from .single import Single
 from .stopping import Record
 from .tally import Tally
 from .weights import Rates
@@ -19,6 +20,7 @@ class Run(Structure):
 
     dist: Distribution
     batch: Batch
+    single: Single
     rates: Rates
     record: Record
     tally: Tally
@@ -31,6 +33,9 @@ class Run(Structure):
     needed: int  # evaluations that the budget must allow for the next batch
     halted: int  # whether a stop test has reported or a limit is met
     pause: int  # the compiled loop returns at this nit
+    traced: Table  # generations for the history, until Python takes them
+    trace_size: int
+    trace_stride: int
 
     # Addresses of the kernels that this run composes, in the order of a generation; 0 for none.
     on_ask: int
@@ -49,6 +54,9 @@ class Run(Structure):
     on_demote: int
     on_centre: int
     on_update: int
+    on_learn: int
     on_refactor: int
     on_limit: int
     on_margin: int
+    on_trace: int
+    on_describe: int

@@ -1,27 +1,9 @@
 """From random numbers to points."""
 
-from math import sqrt
-
-from .._native.jit import Floats, kernel
-from .._native.simd import axpby, dot
-from .linalg import GENERAL, UPPER_B, product
+from .._native.jit import kernel
+from .linalg import GENERAL, UPPER_B, orthogonalize, product
 from .random import fill_normal
 from .run import Run
-
-
-@kernel
-def orthogonalize(Z: Floats, squares: Floats, rows: int, n: int) -> None:
-    """Gram-Schmidt on each n rows in turn. Rows keep their lengths, so each stays normal."""
-    for first in range(0, rows, n):
-        end = min(first + n, rows)
-        for i in range(first, end):
-            squares[i] = dot(Z[i], Z[i])
-        for i in range(first, end):
-            z = Z[i]
-            inverse = 1.0 / max(dot(z, z), 1e-300)
-            for k in range(i + 1, end):  # independent of each other, so they overlap
-                axpby(-dot(z, Z[k]) * inverse, z, 1.0, Z[k])
-            axpby(sqrt(squares[i] * inverse), z, 0.0, z)
 
 
 @kernel

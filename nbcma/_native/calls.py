@@ -1,6 +1,6 @@
 """Calls by address.
 
-The loop reaches the objective and the variant's kernels through their addresses. So it compiles
+The loop reaches the objective, the constraints and the variant's kernels through their addresses. So it compiles
 once for all of them and loads from the disk cache, and a run compiles only the parts it uses.
 """
 
@@ -9,16 +9,19 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
 from .jit import ENABLED, Floats, compiled
+from .overloads import POINT, Target
 from .simd import primitive
 from .structure import Structure, numba_type
 
 S = TypeVar("S", bound=Structure)
 _WORD = ir.IntType(64)
+_NOTHING = types.Tuple(())
 _INTERPRETED: dict[int, Callable[..., Any]] = {}  # stands in for addresses when the JIT is off
 
 
@@ -65,17 +68,104 @@ def invoke(address: int, state: Structure) -> None:
     _INTERPRETED[address](state)
 
 
+def _call_target(context: Any, builder: Any, kind: Any, target: Any, point: Any) -> Any:
+    address, _, args = cgutils.unpack_tuple(builder, target, len(kind))[:3]
+    arguments = [point, *cgutils.unpack_tuple(builder, args, len(kind[2]))]
+    return _call(context, builder, address, kind[1], (POINT, *kind[2]), arguments)
+
+
+def _copy(context: Any, builder: Any, source: Any, out: Any) -> None:
+    source, out = (context.make_array(POINT)(context, builder, array) for array in (source, out))
+    cgutils.raw_memcpy(builder, out.data, source.data, source.nitems, 8)
+
+
+def _call_python(context: Any, builder: Any, target: Any, point: Any) -> Any:
+    """See `overloads.interpreted`."""
+    api = context.get_python_api(builder)
+    address, _, args = cgutils.unpack_tuple(builder, target, 3)
+    scratch, *others = cgutils.unpack_tuple(builder, args, 4)
+    fun, fresh, convert, real = (builder.inttoptr(word, api.pyobj) for word in (address, *others))
+
+    def call(function: Any, *taken: Any) -> Any:
+        returned = api.call_function_objargs(function, taken)
+        for argument in taken:
+            api.decref(argument)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, returned)):
+            context.call_conv.return_exc(builder)
+        return returned
+
+    _copy(context, builder, point, scratch)
+    slot = cgutils.alloca_once_value(builder, call(fun, call(fresh)))
+    kind = ir.FunctionType(ir.IntType(32), [api.pyobj] * 2)
+    subtype = cgutils.get_or_insert_function(builder.module, kind, "PyType_IsSubtype")
+    is_real = builder.call(subtype, [api.get_type(builder.load(slot)), real])
+    with builder.if_then(cgutils.is_null(builder, is_real)):
+        builder.store(call(convert, builder.load(slot)), slot)
+    value = api.float_as_double(builder.load(slot))
+    api.decref(builder.load(slot))
+    return value
+
+
 def _emit_evaluate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    _, returns, point, extras = signature.args
-    arguments = [values[2], *cgutils.unpack_tuple(builder, values[3], len(extras))]
-    result = _call(context, builder, values[0], returns, (point, *extras), arguments)
-    return context.cast(builder, result, returns, types.float64)
+    kind = signature.args[0]
+    if kind[1] is types.none:
+        return _call_python(context, builder, *values)
+    return context.cast(builder, _call_target(context, builder, kind, *values), kind[1], types.f8)
 
 
 @primitive(types.float64, _emit_evaluate)
-def evaluate(address: int, like: Any, x: Floats, args: tuple[Any, ...]) -> float:
-    """fun(x, *args) for the Numba function at `address`, which returns the type of `like`."""
-    raise TypeError("only compiled code can call an objective by its address")
+def evaluate(target: tuple[Any, ...], x: Floats) -> float:
+    """fun(x, *args), for the fields of an `overloads.Target`."""
+    raise TypeError("only compiled code can call a function by its address")
+
+
+def _emit_evaluate_all(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kinds, (targets, point, x, row) = signature.args[0], values
+    out = context.make_array(POINT)(context, builder, row).data
+    fits = cgutils.true_bit
+    for kind, target in zip(kinds, cgutils.unpack_tuple(builder, targets, len(kinds)), strict=True):
+        _copy(context, builder, point, x)
+        got, size = (
+            _call_target(context, builder, kind, target, x),
+            builder.extract_value(target, 3),
+        )
+        if isinstance(returns := kind[1], types.Array):
+            array = context.make_array(returns)(context, builder, got)
+            fits = builder.and_(fits, builder.icmp_signed("==", array.nitems, size))
+            with builder.if_then(fits):
+                cgutils.raw_memcpy(builder, out, array.data, size, 8)
+            context.nrt.decref(builder, returns, got)
+        else:
+            several = isinstance(returns, types.BaseTuple)
+            for k, one in enumerate(returns if several else [returns]):
+                number = builder.extract_value(got, k) if several else got
+                builder.store(
+                    context.cast(builder, number, one, types.f8), builder.gep(out, [_WORD(k)])
+                )
+        out = builder.gep(out, [size])
+    return fits
+
+
+@primitive(types.boolean, _emit_evaluate_all)
+def evaluate_all(targets: tuple[Any, ...], point: Floats, x: Floats, out: Floats) -> bool:
+    """Fill `out` with what each target returns for a copy x of the point. A target's last field
+    is how many numbers that must be. Returns whether it is so."""
+    raise TypeError("only compiled code can call a function by its address")
+
+
+@functools.cache
+def _entry(function: Callable[..., None], gil: bool, *kinds: Any) -> Any:
+    entry: Any = compiled(function, gil)
+    return entry.compile((*kinds, numba_type(function.__annotations__["run"]), types.int64))
+
+
+def bind(
+    function: Callable[..., None], objective: Target, constraints: tuple[tuple[Any, ...], ...]
+) -> Callable[[Any, int], None]:
+    """`function(objective, constraints, run, number)`, compiled and with the first two given."""
+    others = numba.typeof(constraints) if constraints else _NOTHING
+    entry = _entry(function, objective.like is None, objective.kind, others)
+    return functools.partial(entry, objective[:3], constraints)
 
 
 def _emit_references(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -60,7 +60,9 @@ class _Part(_Whole):
 
 @functools.cache
 def _announce() -> None:
-    print("nbcma is compiling for a few seconds. It does so once for each feature.", file=sys.stderr)
+    print(
+        "nbcma is compiling for a few seconds. It does so once for each feature.", file=sys.stderr
+    )
 
 
 def _extreme(comparison: Any) -> Callable[..., Any]:
@@ -73,7 +75,9 @@ def _extreme(comparison: Any) -> Callable[..., Any]:
         return do_minmax(context, builder, signature.args, values, comparison)
 
     def typer(context: Any) -> Any:
-        return lambda a, b, c=None: context.unify_types(*map(types.unliteral, (a, b) if c is None else (a, b, c)))
+        return lambda a, b, c=None: context.unify_types(
+            *map(types.unliteral, (a, b) if c is None else (a, b, c))
+        )
 
     type_callable(function)(typer)
     lower_builtin(function, types.VarArg(types.Any))(emit)

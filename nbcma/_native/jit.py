@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from .compiler import FLAGS, Pipeline, make_callable
 
 Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Reals = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
 Words = NDArray[np.uint64]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -77,25 +79,26 @@ class _Cache(FunctionCache):
 
 def cached(function: F, **flags: Any) -> F:
     """`njit` without the GIL, cached on disk if some folder is writable."""
-    dispatcher: Any = numba.njit(nogil=True, **flags)(function)
+    dispatcher: Any = numba.njit(**{"nogil": True} | flags)(function)
     if ENABLED:
         with contextlib.suppress(RuntimeError, OSError):
             dispatcher._cache = _Cache(function)
     return cast(F, dispatcher)
 
 
-_ENTRIES: dict[Callable[..., Any], Any] = {}
+_ENTRIES: dict[tuple[Callable[..., Any], bool], Any] = {}
 
 
-def compiled(function: F) -> F:
+def compiled(function: F, gil: bool = False) -> F:
     """The compiled form of a kernel, for calls from Python. It compiles on its first call."""
-    if function not in _ENTRIES:
+    if (function, gil) not in _ENTRIES:
         if ENABLED:
-            entry = cached(function, pipeline_class=Pipeline, **FLAGS | {"_nrt": function in _ALLOCATING})
+            flags = FLAGS | {"_nrt": function in _ALLOCATING, "nogil": not gil}
+            entry = cached(function, pipeline_class=Pipeline, **flags)
         else:  # machine arithmetic overflows silently
             entry = np.errstate(all="ignore")(function)
-        _ENTRIES.setdefault(function, entry)
-    return cast(F, _ENTRIES[function])
+        _ENTRIES.setdefault((function, gil), entry)
+    return cast(F, _ENTRIES[function, gil])
 
 
 class _Listener(event.Listener):

@@ -1,9 +1,10 @@
-"""Finding the machine code that Python would run for `fun(x, *args)`. In any doubt there is none."""
+"""Finding the machine code that Python would run for `fun(x, *args)`, unless there is a doubt."""
 
 import contextlib
 import ctypes
 import functools
 import inspect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numba
@@ -11,7 +12,7 @@ import numpy as np
 from numba import types
 from numba.extending import is_jitted
 
-_POINT = types.Array(types.float64, 1, "C")
+POINT = types.Array(types.float64, 1, "C")
 _NUMBER = types.Float | types.Integer | types.Boolean
 _c_function = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(
     ("PyCFunction_GetFunction", ctypes.pythonapi)
@@ -22,8 +23,25 @@ class Target(NamedTuple):
     """What `calls.evaluate` needs."""
 
     address: int
-    like: Any  # a value of the type that the function returns
+    like: Any  # a value of the type that the function returns; None for a Python function
     args: tuple[Any, ...]
+    kind: Any  # Numba's type of these three
+    owned: Any = None  # what the addresses point to
+
+
+@functools.cache
+def _kind(returns: Any, *kinds: Any) -> Any:
+    return types.Tuple([types.int64, returns, types.Tuple(kinds)])
+
+
+_INTERPRETED = _kind(types.none, POINT, *[types.int64] * 3)
+
+
+def interpreted(fun: Callable[[Any], Any], size: int, convert: Callable[[Any], float]) -> Target:
+    """Any callable. It gets a new array each time, and `convert` gets what is not a float."""
+    scratch = np.empty(size)
+    owned = fun, scratch.copy, convert, float
+    return Target(id(fun), None, (scratch, *map(id, owned[1:])), _INTERPRETED, owned)
 
 
 def _is_plain(value: Any) -> bool:
@@ -53,11 +71,11 @@ def positional_defaults(fun: Any) -> dict[str, Any] | None:
     return dict(zip(names, missing + defaults, strict=True))
 
 
-def _overload(fun: Any, args: tuple[Any, ...]) -> Any:
+def _overload(fun: Any, kinds: tuple[Any, ...]) -> Any:
     defaults = positional_defaults(fun)
     if defaults is None:
         return None
-    given = (_POINT, *map(numba.typeof, args))
+    given = (POINT, *kinds)
     omitted = map(types.Omitted, list(defaults.values())[len(given) :])
     if overload := fun.overloads.get((*given, *omitted)):
         return overload
@@ -85,7 +103,7 @@ def needs_workqueue(fun: Any, args: tuple[Any, ...]) -> bool:
     if not is_jitted(fun):
         return False
     with contextlib.suppress(Exception):  # the first call reports it
-        fun.get_call_template((_POINT, *map(numba.typeof, args)), {})
+        fun.get_call_template((POINT, *map(numba.typeof, args)), {})
     # Code that must start the threading layer when it is loaded is parallel, or calls such code.
     parallel = any(overload.reload_init for overload in fun.overloads.values())
     with contextlib.suppress(ValueError):  # no layer has started
@@ -93,14 +111,28 @@ def needs_workqueue(fun: Any, args: tuple[Any, ...]) -> bool:
     return False
 
 
-def find(fun: Any, args: tuple[Any, ...]) -> Target | None:
-    """The target, if Numba has already compiled `fun` for these args."""
-    if not is_jitted(fun) or not _is_plain(args) or not (overload := _overload(fun, args)):
+@functools.cache
+def _example(returns: Any, several: bool) -> Any:
+    if isinstance(returns, _NUMBER):
+        return np.dtype(returns.name).type(0)
+    if several and isinstance(returns, types.BaseAnonymousTuple):
+        parts = tuple(_example(types.unliteral(part), False) for part in returns)
+        return None if None in parts else parts
+    return np.zeros(0) if several and returns == POINT else None
+
+
+def find(fun: Any, args: tuple[Any, ...], several: bool = False) -> Target | None:
+    """The target, if Numba has already compiled `fun` for these args, and it returns a number, or
+    if `several` also a tuple or array of them."""
+    if not is_jitted(fun) or not _is_plain(args):
+        return None
+    kinds = tuple(map(numba.typeof, args))
+    if not (overload := _overload(fun, kinds)):
         return None
     returns = types.unliteral(overload.signature.return_type)
-    if overload.objectmode or not isinstance(returns, _NUMBER):
+    if overload.objectmode or (like := _example(returns, several)) is None:
         return None
     if fun.py_func.__closure__ and fun.stats.cache_path:  # its siblings have the same name
         return None
     address = _address(overload.library, overload.fndesc, overload.entry_point)
-    return Target(address, np.dtype(returns.name).type(0), args) if address else None
+    return Target(address, like, args, _kind(returns, *kinds)) if address else None

@@ -22,11 +22,12 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, models, register_model, typeof_impl, unbox
 from numba.np.arrayobj import populate_array
 
-from .jit import Floats, Ints, Words
+from .jit import Floats, Ints, Singles, Words
 from .simd import LANES, primitive
 
 Vector = Annotated[Floats, "one padded row"]
 Matrix = Annotated[Floats, "padded rows and columns"]
+SingleMatrix = Annotated[Singles, "padded rows and columns"]
 Table = Annotated[Floats, "rows and columns"]
 Shape = tuple[int, ...]
 Shapes = dict[str, Shape]
@@ -34,7 +35,7 @@ S = TypeVar("S", bound="Structure")
 
 _ARRAYS: dict[Any, tuple[str, int]] = {
     Floats: ("f8", 1), Ints: ("i8", 1), Words: ("u8", 1),
-    Vector: ("f8", 1), Matrix: ("f8", 2), Table: ("f8", 2),
+    Vector: ("f8", 1), Matrix: ("f8", 2), Table: ("f8", 2), SingleMatrix: ("f4", 2),
 }  # fmt: skip
 _NUMBERS = {int: (ctypes.c_int64, types.int64), float: (ctypes.c_double, types.float64)}
 _WORD = ir.IntType(64)
@@ -128,6 +129,8 @@ def structure(kind: type[S]) -> type[S]:
 
 
 def _stored(hint: Any, shape: Shape) -> Shape:
+    if hint is SingleMatrix:  # twice as many numbers fit into a vector
+        return padded(shape[0]), 2 * row_length(-(-shape[1] // 2))
     if hint is Vector:
         return (row_length(shape[0]),)
     return (padded(shape[0]), row_length(shape[1])) if hint is Matrix else shape
@@ -168,7 +171,7 @@ def allocate(
                 _Place(start, _stored(field.kind, shape), shape),
                 base + origin,
             )
-            end = start + 8 * prod(places[key].stored)
+            end = start + int(_ARRAYS[field.kind][0][1]) * prod(places[key].stored)
     block = _aligned(np.zeros(end + _LINE, np.uint8))
     words = block[: end // 8 * 8].view(np.int64)
     for key, (start, stored, _) in places.items():
@@ -285,8 +288,9 @@ def _get(context: Any, builder: Any, pointer: _Pointer, owner: Any, name: str) -
         builder.load(_slot(builder, owner, offset + 8 * k, _WORD)) for k in range(1 + kind.ndim)
     )
     data = builder.bitcast(builder.gep(owner, [start]), array.data.type)
-    strides = [*(builder.mul(size, _WORD(8)) for size in shape[1:]), _WORD(8)]
-    populate_array(array, data, shape, strides, _WORD(8), meminfo=None)
+    item = _WORD(kind.dtype.bitwidth // 8)
+    strides = [*(builder.mul(size, item) for size in shape[1:]), item]
+    populate_array(array, data, shape, strides, item, meminfo=None)
     return array._getvalue()
 
 

@@ -1,33 +1,30 @@
 """A search's state in the user's coordinates."""
 
-from typing import Any
-
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._kernels.covariance import write_covariance
-from .._kernels.run import Run
+from .._kernels.single import LEAST
 from .._native.jit import Floats, compiled
 from .._search import mapping
-from .._search.outcomes import outcome
+from .._search.outcomes import RUNNING, outcome
 from .._search.search import Search
 
 
 def sigma(search: Search) -> float:
     """The overall step size, which starts at the largest of a run's first steps."""
-    dist = search.run.dist
-    return dist.sigma * float(dist.sigma0.max()) if dist.n else 0.0
-
-
-def scales(run: Run) -> Floats:
-    """What multiplies each column of U."""
-    return run.dist.sigma * run.dist.D[: run.dist.n] * mapping.slopes(run)
+    return search.run.dist.sigma * search.run.dist.unit
 
 
 def covariance(search: Search) -> Floats:
-    dist, space = search.run.dist, search.settings.space
-    cov = np.empty((dist.n, dist.n))
-    compiled(write_covariance)(dist, scales(search.run), np.zeros(dist.U.shape), cov)
+    dist, space, scales = search.run.dist, search.settings.space, mapping.scales(search.run)
+    if dist.n < LEAST:  # not worth compiling for
+        root = dist.U[: dist.n, : dist.n] * scales
+        with np.errstate(all="ignore"):
+            cov = root.T @ root
+    else:
+        cov = np.empty((dist.n, dist.n))
+        compiled(write_covariance)(dist, scales, np.zeros(dist.U.shape), cov)
     if dist.n == space.x0.size:
         return cov
     full = np.zeros((space.x0.size,) * 2)
@@ -49,17 +46,16 @@ def has_covariance(search: Search) -> bool:
 def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResult:
     """Only a full result has the parts that cost more than O(n)."""
     run, (x, fun, maxcv) = search.run, search.best()
-    tally = run.tally
-    fields: dict[str, Any] = outcome(stop, tally.ftarget, bool(stop) and search.converged())
+    tally, (mean, stds) = run.tally, mapping.mean_and_stds(run)
     out = OptimizeResult(
-        fields, x=x, fun=fun, nfev=tally.nfev, nit=tally.nit, mean=mapping.mean(run),
-        sigma=sigma(search), stds=mapping.stds(run), popsize=run.batch.lam,
-        nrestarts=search.course.nrestarts,
+        outcome(stop, tally.ftarget, search.converged()) if stop else RUNNING,
+        x=x, fun=fun, nfev=tally.nfev, nit=tally.nit, mean=mean, sigma=sigma(search), stds=stds,
+        popsize=run.batch.lam, nrestarts=search.course.nrestarts,
     )  # fmt: skip
     if search.settings.auto:
         out["methods"] = used = search.portfolio.used.split() + ["noise"] * search.settings.noise
         out["message"] += f" Methods used: {', '.join(used) or 'none'}."
-    if search.settings.space.categorical.any():
+    if search.settings.space.categories:
         out["probabilities"] = probabilities(search)
     if run.on_penalize:
         out["maxcv"] = maxcv

@@ -98,7 +98,7 @@ def capture(search: Search, recorder: Recorder | None) -> Snapshot:
         if not settings.ends and (linear := constraints.linear()):
             saved |= dict(zip(("linear.A", "linear.lb", "linear.ub"), linear, strict=True))
     if recorder:
-        saved |= {f"history.{name}": column for name, column in recorder.columns(False).items()}
+        saved |= {f"history.{name}": column for name, column in recorder.columns().items()}
         saved["history_stride"] = recorder.stride
     return {name: np.array(value) for name, value in saved.items()}
 
@@ -198,13 +198,12 @@ def _restore_attributes(search: Search, saved: Snapshot) -> None:
 
 def _restore_history(search: Search, saved: Snapshot) -> Recorder:
     recorder = Recorder(search)
-    recorder.stride = _within(saved, "history_stride", 1)
     length = len(take(saved, "history.nit", "i", None))
     columns = {
-        name: take(saved, f"history.{name}", "if", (length, *np.shape(value)))
-        for name, value in recorder.row().items()
+        name: take(saved, f"history.{name}", "if", (length, *column.shape[1:]))
+        for name, column in recorder.columns().items()
     }
-    recorder.rows = [{name: column[i] for name, column in columns.items()} for i in range(length)]
+    recorder.restore(columns, _within(saved, "history_stride", 1))
     return recorder
 
 
@@ -228,7 +227,7 @@ def restore(search: Search, saved: Snapshot) -> Recorder | None:
     _within(saved, "popsize", run.batch.lam, len(run.batch.keys))
     _within(saved, "stop.trail_size", 0, TRAIL - 1)
     _within(saved, "nit", 0)
-    for part in run.dist, run.categories, *_own(search):
+    for part in run.dist, run.single, run.categories, *_own(search):
         _restore_fields(part, saved, finite=True)
     _restore_fields(run, saved, finite=False)
     if not run.dist.sigma > 0:

@@ -95,5 +95,6 @@ class Arguments:
             _checks.flag("noise", self.noise),
             Constraints.parse(self.constraints, self.ctol, space.x0),
             ends=True,
+            history=bool(self.history),
         )
         return with_variant(settings, self.variant)

@@ -14,13 +14,19 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse import issparse
 
 from .. import _checks
-from .._native.jit import Floats
+from .._kernels.penalty import linear
+from .._native import overloads
+from .._native.jit import Floats, compiled
+from .objective import unwrap
 from .space import Space
 
 EQUALITY_TOLERANCE = 1e-6
 # The scales of a constraint for which that tolerance holds as it is. Below them it is 1e-6 of
 # the scale, and above them 1e-9.
 _SMALL, _LARGE = 0.1, 1e3
+
+
+_COMPILED = 16  # constraint objects: the loop is compiled for each list of them
 
 
 class _Block(NamedTuple):
@@ -30,6 +36,7 @@ class _Block(NamedTuple):
     low: Floats
     high: Floats
     matrix: Floats | None = None
+    call: tuple[Any, tuple[Any, ...]] = None, ()  # the function for one point, and its args
 
 
 def _arguments(fun: Any, args: Any) -> tuple[Any, ...]:
@@ -43,7 +50,7 @@ def _arguments(fun: Any, args: Any) -> tuple[Any, ...]:
     return tuple(args) if isinstance(args, tuple | list) else (args,)
 
 
-def _pointwise(name: str, fun: Any, args: Any) -> Callable[[Floats], Floats]:
+def _pointwise(name: str, fun: Any, args: Any, low: Floats, high: Floats) -> _Block:
     if not callable(fun):
         raise TypeError(f"the fun of {name} must be callable, got {reprlib.repr(fun)}")
     args = _arguments(fun, args)
@@ -60,7 +67,7 @@ def _pointwise(name: str, fun: Any, args: Any) -> Callable[[Floats], Floats]:
             raise ValueError(f"{name} must return the same number of values at every point")
         return np.array(rows)
 
-    return c
+    return _Block(c, low, high, call=unwrap(fun, args))
 
 
 def _block(name: str, constraint: Any, n: int) -> _Block:
@@ -72,8 +79,8 @@ def _block(name: str, constraint: Any, n: int) -> _Block:
             )
         if unknown := set(constraint) - {"type", "fun", "args", "jac"}:
             raise ValueError(f"{name} has the unknown key {unknown.pop()!r}")
-        c = _pointwise(name, constraint.get("fun"), constraint.get("args", ()))
-        return _Block(c, np.zeros(1), np.array([0.0 if kind == "eq" else inf]))
+        limits = np.zeros(1), np.array([0.0 if kind == "eq" else inf])
+        return _pointwise(name, constraint.get("fun"), constraint.get("args", ()), *limits)
     if not isinstance(constraint, LinearConstraint | NonlinearConstraint | Bounds):
         raise TypeError(
             f"{name} must be a LinearConstraint, a NonlinearConstraint, Bounds or a dict,"
@@ -92,14 +99,21 @@ def _block(name: str, constraint: Any, n: int) -> _Block:
     if isinstance(constraint, Bounds):
         return _Block(np.array, low, high)
     if isinstance(constraint, NonlinearConstraint):
-        return _Block(_pointwise(name, constraint.fun, ()), low, high)
+        return _pointwise(name, constraint.fun, (), low, high)
     given: Any = constraint.A
     A = _checks.floats(name, given.toarray() if issparse(given) else given)
     if A.shape[1] != n or not np.isfinite(A).all():
         raise ValueError(
             f"the matrix of {name} must be finite with {n} columns, got shape {A.shape}"
         )
-    return _Block(lambda X: np.einsum("ij,kj->ik", X, A), low, high, A)
+    product = compiled(linear)
+    return _Block(
+        lambda X: np.array([product(x, A) for x in np.array(X, order="C")]),
+        low,
+        high,
+        A,
+        (product, (A,)),
+    )
 
 
 class Constraints:
@@ -120,10 +134,11 @@ class Constraints:
         low = np.concatenate([np.broadcast_to(block.low, size) for block, size in pairs])
         high = np.concatenate([np.broadcast_to(block.high, size) for block, size in pairs])
         upper, lower = np.flatnonzero(high < inf), np.flatnonzero((low > -inf) & (low < high))
-        self._columns = np.concatenate([upper, lower])
-        self._limit = np.concatenate([high[upper], low[lower]])
-        self._sign = np.repeat([1.0, -1.0], [upper.size, lower.size])
-        self.equal = (low == high)[self._columns]
+        self.source = np.concatenate([upper, lower])
+        self.limit = np.concatenate([high[upper], low[lower]])
+        self.sign = np.repeat([1.0, -1.0], [upper.size, lower.size])
+        self.returned = low.size
+        self.equal = (low == high)[self.source]
         self.ctol = None if ctol is None else self._per_value(ctol)
 
     @classmethod
@@ -169,7 +184,7 @@ class Constraints:
         scale is small only if it is so by x0 and the first steps too, and large only by x.
         """
         if self.ctol is not None:
-            return np.asarray(self.ctol[self._columns])
+            return np.asarray(self.ctol[self.source])
         if not self.equal.any():
             return np.zeros(self.equal.size)
         most = np.maximum(10 * steps, 1e-5 * abs(x))
@@ -183,7 +198,7 @@ class Constraints:
 
     def digest(self) -> str:
         """Identifies the limits and matrices; what a function computes cannot be compared."""
-        parts = [[None if a is None else a.tolist() for a in block[1:]] for block in self._blocks]
+        parts = [[None if a is None else a.tolist() for a in block[1:4]] for block in self._blocks]
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def linear(self) -> tuple[Floats, Floats, Floats] | None:
@@ -197,13 +212,20 @@ class Constraints:
             np.concatenate([np.broadcast_to(block.high, size) for block, size in pairs]),
         )
 
+    def native(self) -> tuple[tuple[Any, ...], ...] | None:
+        """What the compiled loop needs to call them, if all are linear or compiled."""
+        targets = [overloads.find(*block.call, several=True) for block in self._blocks]
+        pairs = zip(targets, self._sizes, strict=True)
+        found = tuple((*target[:3], size) for target, size in pairs if target)
+        return found if len(found) == len(targets) <= _COMPILED else None
+
     def __call__(self, X: Floats) -> Floats:
         """g for each row of X. A NaN counts as infinitely violated."""
         X = self._before(X) if self._before else X
         parts = [block.c(X) for block in self._blocks]
         if [part.shape[1] for part in parts] != self._sizes:
             raise ValueError("constraints must return the same number of values at every point")
-        G = self._sign * (np.concatenate(parts, axis=1)[:, self._columns] - self._limit)
+        G = self.sign * (np.concatenate(parts, axis=1)[:, self.source] - self.limit)
         return np.where(np.isnan(G), inf, G)
 
     def violations(self, G: Floats) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import is_jitted
 
 from .._native import overloads
-from .._native.jit import Floats
+from .._native.jit import ENABLED, Floats
 from .failures import Failures
 from .streams import Noisy
 
@@ -134,3 +134,10 @@ class Objective:
     def native(self) -> overloads.Target | None:
         """What the compiled loop needs to call `fun`, if it is sure to call what Python would."""
         return None if self.vectorized or self.spread else overloads.find(self.fun, self.args)
+
+    def interpreted(self, size: int) -> overloads.Target | None:
+        """The same for a call through the interpreter, if nothing else is to be done around it."""
+        if self.vectorized or self.spread or self.failures.kinds or not ENABLED:
+            return None
+        fun, args = self.fun, self.args
+        return overloads.interpreted((lambda x: fun(x, *args)) if args else fun, size, as_value)

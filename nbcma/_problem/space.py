@@ -111,6 +111,11 @@ class Space:
         """How many integer and categorical variables can move."""
         return self.integers + self.choices.size
 
+    @cached_property
+    def categories(self) -> int:
+        """With the fixed ones."""
+        return int(np.count_nonzero(self.categorical)) if self.mapped else 0
+
     @property
     def fixed(self) -> bool:
         return not (self.n or self.choices.size)

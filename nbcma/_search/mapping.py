@@ -4,8 +4,10 @@ from math import inf, nan
 
 import numpy as np
 
-from .._kernels.bounds import FLOOR, ORIGIN, STRAIGHT_HIGH, STRAIGHT_LOW, decode, encode
+from .._kernels.bounds import FLOOR, encode
 from .._kernels.run import Run
+from .._kernels.watching import MEAN, SLOPES, STDS, describe
+from .._native.calls import direct
 from .._native.jit import Floats, compiled
 from .._problem.parsing import LARGEST
 from .._problem.space import HUGE, TINY, Space
@@ -28,17 +30,6 @@ def box_table(space: Space, steps: Floats) -> Floats:
     return table[:, space.free]
 
 
-def to_user(run: Run, T: Floats) -> Floats:
-    """The user's points for rows of search coordinates."""
-    n = run.dist.n
-    if not run.on_limit:
-        return T[:, :n].copy()
-    X = np.empty((len(T), run.box.template.size))
-    X[:, :n] = T[:, :n]
-    compiled(decode)(run.box, X, len(X))
-    return X
-
-
 def to_search(run: Run, x: Floats, near: Floats | None = None) -> Floats:
     """Search coordinates for a user's point: the mirror image that is closest to `near`."""
     if not run.on_limit:
@@ -48,36 +39,21 @@ def to_search(run: Run, x: Floats, near: Floats | None = None) -> Floats:
     return out
 
 
-def mean(run: Run) -> Floats:
-    """Under noise, once the run only wanders, its average over time."""
-    centre = run.noise.average if run.on_repeat and run.noise.count else run.dist.mean
-    return np.asarray(to_user(run, centre[None])[0])
+def mean_and_stds(run: Run) -> tuple[Floats, Floats]:
+    """Of each of the user's variables."""
+    if run.on_describe:
+        direct(describe)(run)
+        shown = run.box.shown
+        return shown[MEAN].copy(), shown[STDS].copy()
+    dist, n = run.dist, run.dist.n
+    centre = run.noise.average if run.on_repeat and run.noise.count else dist.mean
+    return centre[:n].copy(), dist.stds[:n].copy()
 
 
-def slopes(run: Run) -> Floats | float:
-    """How far each free variable of the user's moves per unit of search, around the mean."""
-    if not run.on_limit:
-        return 1.0
-    box, n = run.box, run.dist.n
-    centre, stds = run.dist.mean[:n], run.dist.stds[:n]
-    below, above = centre - stds, centre + stds
-    straight = (below >= box.table[STRAIGHT_LOW]) & (above <= box.table[STRAIGHT_HIGH])
-    if straight.all() and not box.logs.size:
-        return 1.0
-    X = to_user(run, np.array([below, centre, above]))[:, box.free]
-    unit = np.where(box.table[ORIGIN], X[1], 1.0)
-    X[:, box.logs] = np.log(X[:, box.logs])
-    down, up = X[1] - X[0], X[2] - X[1]
-    with np.errstate(all="ignore"):
-        ratios = np.where(abs(down) > abs(up), down, up) / stds
-    return np.asarray(unit * np.where(straight | (stds == 0), 1.0, ratios))
-
-
-def stds(run: Run) -> Floats:
-    """The deviation of each of the user's variables."""
-    searched = run.dist.stds[: run.dist.n]
-    if not run.on_limit:
-        return searched.copy()
-    out = np.zeros(run.box.template.size)
-    out[run.box.free] = searched * np.abs(slopes(run))
-    return out
+def scales(run: Run) -> Floats:
+    """What multiplies each column of U, in the user's coordinates."""
+    dist, n = run.dist, run.dist.n
+    if not run.on_describe:
+        return dist.sigma * dist.D[:n]
+    direct(describe)(run)
+    return np.asarray(dist.sigma * dist.D[:n] * run.box.shown[SLOPES, :n])

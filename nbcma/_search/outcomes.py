@@ -32,14 +32,13 @@ OUTCOMES = {
     "infeasible": (6, "No feasible point was found. Check the constraints, or try restarts."),
     "callback": (99, "Stopped by the callback."),
 }
+RUNNING = {"success": False, "status": -1, "message": "Still running.", "stop": None}
 CONVERGED = frozenset({"ftol", "xtol", "precision", "fixed"})
 BUDGETS = frozenset({"maxfev", "maxiter", "maxtime"})
 
 
-def outcome(stop: str | None, ftarget: float, converged: bool) -> dict[str, Any]:
+def outcome(stop: str, ftarget: float, converged: bool) -> dict[str, Any]:
     """The verdict fields of a result. `converged` is whether its point is a confirmed minimum."""
-    if stop is None:
-        return {"success": False, "status": -1, "message": "Still running.", "stop": None}
     status, message = OUTCOMES[stop]
     converged = converged and (stop in CONVERGED or stop in BUDGETS)
     if converged and status:

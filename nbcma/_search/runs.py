@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import UNLIMITED
-from .._kernels import bounds, covariance, features, loop, sampling
+from .._kernels import bounds, covariance, features, loop, sampling, single, watching
 from .._kernels.distribution import measure
 from .._kernels.noise import reevaluations
 from .._kernels.run import Run
@@ -33,11 +33,12 @@ _PER_POINT = (
     "rates.weights_cov",
 )  # fmt: skip
 _PER_CONSTRAINT = (
-    "equal", "gamma", "omega", "last_g", "reach", "lag", "centre", "spread", "lowest",
+    "source", "sign", "limit", "equal", "gamma", "omega", "last_g", "reach", "lag", "centre", "spread", "lowest",
     "standing.ctol", "standing.g", "standing.amount", "standing.count",
 )  # fmt: skip
 
 _MAX_CONDITION = 1e11  # of the axes: beyond it rounding decides the shortest
+_TRACE = 64  # generations
 _TRIALS = 6  # of each integer's neighbours, on average, before equal values end a run
 _IDLE = 2  # such spans without a better point end a run on integers alone
 # The chance that a settled run's sample changes no discrete variable (Hamano et al. 2025). Such a
@@ -82,6 +83,7 @@ def _feature_shapes(settings: Settings, lam: int, rows: int) -> Shapes:
             "box.table": (bounds.ROWS, space.n),
             "box.logs": (space.logs,),
             "box.excess": (lam,),
+            "box.shown": (watching.SHOWN, space.x0.size),
             "box.free": (space.n,),
             "box.template": space.x0.shape,
         }
@@ -99,6 +101,7 @@ def _feature_shapes(settings: Settings, lam: int, rows: int) -> Shapes:
         shapes |= {f"penalty.{name}": (m,) for name in _PER_CONSTRAINT}
         shapes |= {
             "penalty.G": (rows, m),
+            "penalty.C": (rows, settings.constraints.returned),
             "penalty.merits": (rows,),
             "penalty.typical": (rows,),
             "penalty.column": (rows,),
@@ -121,6 +124,9 @@ def plan(settings: Settings, method: Method[Any], lam: int) -> tuple[Shapes, Sha
         **dict.fromkeys(_PER_VARIABLE, (n,)), **dict.fromkeys(_PER_POINT, (lam,)),
         **_feature_shapes(settings, lam, rows), **method.shapes(n, lam),
     }  # fmt: skip
+    shapes["traced"] = max(1, min(_TRACE, 100_000 // size) * settings.history), 8 + 2 * size
+    if "dist.M" in shapes and n >= single.LEAST:
+        shapes |= {f"single.{name}": shape for name, shape in single.single_shapes(n, lam).items()}
     if "batch.Y" in shapes:
         shapes["batch.Y"] = shapes["batch.Z"]
     own = method.own_shapes(n or 1, lam)
@@ -142,7 +148,14 @@ def _connect(run: Run, settings: Settings, method: Method[Any]) -> None:
     }  # fmt: skip
     if run.dist.M.size:
         kernels["on_refactor"] = covariance.refactor
+    if run.single.E.size:
+        kernels |= {
+            "on_sample": features.sample_large,
+            "on_learn": features.learn_large,
+            "on_refactor": features.refactor_large,
+        }
     if settings.space.mapped:
+        kernels["on_describe"] = watching.describe
         kernels |= {
             "on_place": features.place_in_box,
             "on_limit": features.limit,
@@ -155,7 +168,11 @@ def _connect(run: Run, settings: Settings, method: Method[Any]) -> None:
     if settings.space.choices.size:
         kernels |= {"on_draw": features.draw_categories, "on_discrete": features.learn_categories}
     if settings.constraints:
-        kernels |= {"on_count": features.count_feasible, "on_penalize": features.penalize}
+        kernels |= {
+            "on_count": features.count_feasible,
+            "on_penalize": features.penalize,
+            "on_constrain": features.constrain,
+        }
     if settings.noise:
         kernels |= {"on_repeat": features.repeat, "on_compare": features.compare}
     own = method.kernels if run.dist.n else dict.fromkeys(("on_sample", "on_update"), features.idle)
@@ -216,7 +233,7 @@ def _blank(settings: Settings, method: Method[Any], lam: int) -> Run:
     space, constraints = settings.space, settings.constraints
     key = (
         method, lam, space.free.tobytes(), space.integer.tobytes(), space.mapped, settings.noise,
-        constraints and constraints.equal.size, space.logs and space.log.tobytes(),
+        constraints and (constraints.equal.size, constraints.returned), settings.history, space.logs and space.log.tobytes(),
         space.choices.size and space.width[space.choices].tobytes(),
     )  # fmt: skip
     if pattern := _PATTERNS.get(key):
@@ -260,6 +277,7 @@ def new_run(settings: Settings, start: Start) -> Run:
     dist.mean[:n] = record.best[:n] = to_search(run, start.x)
     dist.D[:n] = dist.sigma0[:n] = record.x_unit[:n] = steps
     dist.sigma = dist.widest = start.scale
+    dist.unit = steps.max(initial=0.0)
     run.batch.workers = settings.workers
     dist.stds[:n] = start.scale * steps
     if start.correlation is not None and dist.U.size:
@@ -267,8 +285,8 @@ def new_run(settings: Settings, start: Start) -> Run:
     record.ftol, record.xtol, record.max_nfev = limits.ftol, limits.xtol, start.max_nfev
     record.max_age = inf if limits.given else age_limit(n, start.popsize)
     tally.maxfev, tally.maxiter, tally.ftarget = limits.maxfev, limits.maxiter, limits.ftarget
-    if settings.constraints:
-        run.penalty.equal[:] = settings.constraints.equal
+    for name in ("equal", "source", "sign", "limit") if settings.constraints else ():
+        getattr(run.penalty, name)[:] = getattr(settings.constraints, name)
     return run
 
 
@@ -302,7 +320,7 @@ def widen(run: Run, method: Method[Any], steps: Floats) -> None:
     dist.stds[:n] *= factors
     if dist.U.size:  # a single axis may have vanished
         dist.U[range(n), range(n)] += 1e-4 * dist.norms[:n]
-    record.report, dist.condition, record.best_age = NONE, 0.0, record.age
+    record.report, dist.condition, dist.rounded, record.best_age = NONE, 0.0, 0, record.age
     record.streak = record.close = record.flat = record.resting = record.trail_size = 0
     record.recent[:] = record.least_sigma = inf
     method.reopen(run)

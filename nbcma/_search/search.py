@@ -14,8 +14,8 @@ from .._kernels import features, loop
 from .._kernels.run import Run
 from .._kernels.tally import LIMITS, limit_met
 from .._native.calls import direct
-from .._native.jit import Floats, Words, compiled
-from .._native.overloads import Target
+from .._native.clock import clock
+from .._native.jit import Floats, Words
 from .._problem.parsing import LARGEST
 from .._problem.settings import Settings
 from . import first_steps, mapping
@@ -152,29 +152,39 @@ class Search:
         else:
             self.answer(self.count())
 
-    def cycle(self, target: Target, seconds: float, pause: int) -> None:
-        """Ask, evaluate and tell in compiled code, up to generation `pause` or for so many seconds.
+    def cycle(
+        self, compiled_loop: Callable[[Run, int], None], seconds: float, pause: Callable[[], int]
+    ) -> None:
+        """Ask, evaluate and tell in compiled code, for so many seconds or until the run halts.
 
-        Points that are not a generation of the run are only evaluated there.
+        The observer sees each generation that `pause` names. Points that are not a generation of
+        the run are only evaluated there.
         """
-        run, batch, before = self.run, self.run.batch, self.run.tally.nfev
-        sampling = self.sampling
-        if not sampling:
+        run, batch, tally = self.run, self.run.batch, self.run.tally
+        deadline = clock() + int(1e9 * seconds)
+        if not self.sampling:
             self.ask()
-        run.pause = pause if sampling else loop.NO_TELL
-        compiled(loop.cycle)(run, *target, int(1e9 * seconds))
-        if run.tally.nfev > before:
-            self._after_generations()
-        elif not sampling and batch.cursor == batch.end:
-            self.tell(batch.values[: batch.end])
+            run.pause = loop.NO_TELL
+            compiled_loop(run, deadline)
+            if batch.cursor == batch.end:
+                self.tell(batch.values[: batch.end])
+            return
+        while True:
+            before, run.pause = tally.nfev, pause()
+            compiled_loop(run, deadline)
+            if tally.nfev == before or self._after_generations() or clock() > deadline:
+                return
 
-    def _after_generations(self) -> None:
+    def _after_generations(self) -> bool:
+        """Returns whether there was something to decide."""
         run = self.run
         if self.observer and not run.batch.end:
             self.observer()
         if run.halted or self.stop or self.interrupted:
             self.verdict.closed = False
             self.decide()
+            return True
+        return False
 
     def learn(self) -> None:
         """Update from a generation that the caller has put into the batch, and has counted."""
@@ -417,8 +427,8 @@ class Search:
         end = Ending.of(run, noisy=False)
         elsewhere = end.misses(log.f)
         slack = end.slack if end.stop in CONVERGED and not elsewhere else finest_slack(run, log.f)
-        mean = self.mean
-        stds = None if elsewhere else mapping.stds(run) / np.where(space.log, mean, 1.0)
+        mean, spread = mapping.mean_and_stds(run)
+        stds = None if elsewhere else spread / np.where(space.log, mean, 1.0)
         brief = Brief(
             space.flatten(mean),
             stds,
@@ -449,7 +459,7 @@ class Search:
 
     @property
     def mean(self) -> Floats:
-        return mapping.mean(self.run)
+        return mapping.mean_and_stds(self.run)[0]
 
     def noisy_answer(self) -> Floats:
         return (
