@@ -91,6 +91,8 @@ class Call:
     def _search(self) -> None:
         """The loop, within all that must be wound up after it. The last save comes first."""
         search, saver, interrupts, pool = self.search, self._saver, self._interrupts, None
+        if not (saver or self._workers.needed or self._disp):
+            return self._loop(None)
         with contextlib.ExitStack() as stack:
             if saver or self._workers.needed:
                 stack.enter_context(interrupts.guarding())

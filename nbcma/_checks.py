@@ -1,9 +1,11 @@
 """Checks on single arguments. Each error names the argument."""
 
 import difflib
+import functools
 import inspect
 import math
 import numbers
+import os
 import reprlib
 import warnings
 from collections.abc import Iterable
@@ -22,6 +24,8 @@ def real(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "[]"
 ) -> float:
     """A number in an interval; `ends` holds the interval's two brackets."""
+    if type(value) in (float, int) and low < value < high:
+        return float(value)
     if type(value) not in (float, int):
         value = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -36,6 +40,8 @@ def real(
 
 def whole(name: str, value: Any, low: int) -> int:
     """A whole number from `low` up. A float such as 1e5 will do."""
+    if type(value) is int and low <= value <= UNLIMITED:
+        return value
     number = real(name, value)
     if number < low or not number.is_integer():
         raise ValueError(f"{name} must be a whole number of at least {low}, got {value!r}")
@@ -44,7 +50,11 @@ def whole(name: str, value: Any, low: int) -> int:
 
 def budget(name: str, value: Any, low: int) -> int:
     """A whole number, where None and inf mean no limit."""
-    return UNLIMITED if value is None or real(name, value) == math.inf else whole(name, value, low)
+    return (
+        UNLIMITED
+        if value is None or (type(value) is not int and real(name, value) == math.inf)
+        else whole(name, value, low)
+    )
 
 
 def flag(name: str, value: Any) -> bool:
@@ -83,6 +93,18 @@ def generator_state(rng: Any, seed: Any) -> Words:
     if rng is not None and seed is not None:
         raise TypeError("rng and seed are synonyms: give only one")
     name, source = ("rng", rng) if seed is None else ("seed", seed)
+    if source is None:
+        return np.frombuffer(os.urandom(32), np.uint64)
+    return _from_seed(name, source) if type(source) is int else _from_source(name, source)
+
+
+@functools.lru_cache(maxsize=16)
+def _from_seed(name: str, seed: int) -> Words:
+    """Seeding takes a tenth of a small solve, and many small fits often share one seed."""
+    return _from_source(name, seed)
+
+
+def _from_source(name: str, source: Any) -> Words:
     try:
         legacy = isinstance(source, np.random.RandomState)
         generator = np.random.default_rng(source.randint(2**31, size=4) if legacy else source)

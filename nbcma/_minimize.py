@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult
 from ._call import Call
 from ._problem.arguments import Arguments
 from ._problem.settings import TOLERANCE
+from ._search.runs import give_back
 from ._variants import Variant
 
 
@@ -156,4 +157,7 @@ def minimize(
         disp=disp,
         checkpoint=checkpoint,
     )
-    return Call(fun, x0, arguments.merged(ignored, options)).run()
+    call = Call(fun, x0, arguments.merged(ignored, options))
+    result = call.run()
+    give_back(call.search.run)
+    return result

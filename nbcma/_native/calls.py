@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+from . import interpreter
 from .jit import ENABLED, Floats, compiled
 from .overloads import POINT, Target
 from .simd import primitive
@@ -79,37 +80,10 @@ def _copy(context: Any, builder: Any, source: Any, out: Any) -> None:
     cgutils.raw_memcpy(builder, out.data, source.data, source.nitems, 8)
 
 
-def _call_python(context: Any, builder: Any, target: Any, point: Any) -> Any:
-    """See `overloads.interpreted`."""
-    api = context.get_python_api(builder)
-    address, _, args = cgutils.unpack_tuple(builder, target, 3)
-    scratch, *others = cgutils.unpack_tuple(builder, args, 4)
-    fun, fresh, convert, real = (builder.inttoptr(word, api.pyobj) for word in (address, *others))
-
-    def call(function: Any, *taken: Any) -> Any:
-        returned = api.call_function_objargs(function, taken)
-        for argument in taken:
-            api.decref(argument)
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, returned)):
-            context.call_conv.return_exc(builder)
-        return returned
-
-    _copy(context, builder, point, scratch)
-    slot = cgutils.alloca_once_value(builder, call(fun, call(fresh)))
-    kind = ir.FunctionType(ir.IntType(32), [api.pyobj] * 2)
-    subtype = cgutils.get_or_insert_function(builder.module, kind, "PyType_IsSubtype")
-    is_real = builder.call(subtype, [api.get_type(builder.load(slot)), real])
-    with builder.if_then(cgutils.is_null(builder, is_real)):
-        builder.store(call(convert, builder.load(slot)), slot)
-    value = api.float_as_double(builder.load(slot))
-    api.decref(builder.load(slot))
-    return value
-
-
 def _emit_evaluate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind = signature.args[0]
     if kind[1] is types.none:
-        return _call_python(context, builder, *values)
+        return interpreter.emit_call(context, builder, *values)
     return context.cast(builder, _call_target(context, builder, kind, *values), kind[1], types.f8)
 
 

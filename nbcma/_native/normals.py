@@ -1,7 +1,7 @@
 """Standard normals in single precision, 32 at a time: Box and Muller's method on eight SFC64s."""
 
 from math import factorial, log, pi, sqrt
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from llvmlite import ir
@@ -86,7 +86,7 @@ def _emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 @primitive(types.none, _emit)
 def fill_singles(seeds: Words, Z: Singles, count: int) -> None:
     """Fill the first `count` entries of Z, a multiple of 32."""
-    x, y, z = seeds.reshape(3, 8)
+    x, y, z = cast(Any, seeds.reshape(3, 8))
     words = np.empty((count // 16, 8), np.uint64)
     for k, out in enumerate(words):
         out[:] = x + y + np.uint64(k + 1)

@@ -4,8 +4,8 @@ import contextlib
 import ctypes
 import functools
 import inspect
-from collections.abc import Callable
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numba
 import numpy as np
@@ -32,16 +32,6 @@ class Target(NamedTuple):
 @functools.cache
 def _kind(returns: Any, *kinds: Any) -> Any:
     return types.Tuple([types.int64, returns, types.Tuple(kinds)])
-
-
-_INTERPRETED = _kind(types.none, POINT, *[types.int64] * 3)
-
-
-def interpreted(fun: Callable[[Any], Any], size: int, convert: Callable[[Any], float]) -> Target:
-    """Any callable. It gets a new array each time, and `convert` gets what is not a float."""
-    scratch = np.empty(size)
-    owned = fun, scratch.copy, convert, float
-    return Target(id(fun), None, (scratch, *map(id, owned[1:])), _INTERPRETED, owned)
 
 
 def _is_plain(value: Any) -> bool:
@@ -121,11 +111,16 @@ def _example(returns: Any, several: bool) -> Any:
     return np.zeros(0) if several and returns == POINT else None
 
 
+_WITHOUT_ARGS: WeakKeyDictionary[Any, tuple[Any, Target | None]] = WeakKeyDictionary()
+
+
 def find(fun: Any, args: tuple[Any, ...], several: bool = False) -> Target | None:
     """The target, if Numba has already compiled `fun` for these args, and it returns a number, or
     if `several` also a tuple or array of them."""
     if not is_jitted(fun) or not _is_plain(args):
         return None
+    if not args and (known := _WITHOUT_ARGS.get(fun)) and known[0] is fun.overloads.get((POINT,)):
+        return known[1]
     kinds = tuple(map(numba.typeof, args))
     if not (overload := _overload(fun, kinds)):
         return None
@@ -135,4 +130,7 @@ def find(fun: Any, args: tuple[Any, ...], several: bool = False) -> Target | Non
     if fun.py_func.__closure__ and fun.stats.cache_path:  # its siblings have the same name
         return None
     address = _address(overload.library, overload.fndesc, overload.entry_point)
-    return Target(address, like, args, _kind(returns, *kinds)) if address else None
+    target = Target(address, like, args, _kind(returns, *kinds)) if address else None
+    if not (args or several):
+        _WITHOUT_ARGS[fun] = overload, target
+    return target

@@ -192,6 +192,12 @@ def clone(original: S) -> S:
     return _at(type(original), twin, places, 0)
 
 
+def overwrite(twin: S, original: S) -> S:
+    """Make a clone equal to its original again. It keeps its views, which are costly to make."""
+    twin.__dict__["memory"][0][:] = original.__dict__["memory"][0]
+    return twin
+
+
 def alias(owner: Structure, name: str, other: str) -> None:
     """Make an array that has no memory of its own stand for another one."""
     _, places, origin = owner.__dict__["memory"]

@@ -143,6 +143,8 @@ class Constraints:
 
     @classmethod
     def parse(cls, constraints: Any, ctol: Any, x0: Floats) -> "Constraints | None":
+        if type(constraints) is tuple and not constraints and ctol is None:
+            return None
         if ctol is not None:
             ctol = _checks.floats("ctol", ctol)
             if ctol.ndim > 1 or not ((ctol >= 0) & (ctol < inf)).all():

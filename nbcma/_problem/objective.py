@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numba.extending import is_jitted
 
-from .._native import overloads
-from .._native.jit import ENABLED, Floats
+from .._native import interpreter, overloads
+from .._native.jit import Floats
 from .failures import Failures
 from .streams import Noisy
 
@@ -137,7 +137,7 @@ class Objective:
 
     def interpreted(self, size: int) -> overloads.Target | None:
         """The same for a call through the interpreter, if nothing else is to be done around it."""
-        if self.vectorized or self.spread or self.failures.kinds or not ENABLED:
+        if self.vectorized or self.spread or self.failures.kinds:
             return None
         fun, args = self.fun, self.args
-        return overloads.interpreted((lambda x: fun(x, *args)) if args else fun, size, as_value)
+        return interpreter.interpreted((lambda x: fun(x, *args)) if args else fun, size, as_value)

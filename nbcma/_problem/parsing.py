@@ -21,7 +21,7 @@ def start_point(x0: Any) -> Floats:
     if x.ndim > 1 or x.size == 0:
         raise ValueError(f"x0 must be a number or a non-empty 1-D array, got shape {x.shape}")
     x = x.reshape(-1)
-    if not np.isfinite(x).all():
+    if np.count_nonzero(np.isfinite(x)) < x.size:
         j = int(np.argmin(np.isfinite(x)))
         raise ValueError(f"x0 must be finite, but x0[{j}] is {x[j]}")
     return x
@@ -74,6 +74,8 @@ def mask(name: str, given: Any, n: int) -> Mask:
 
 def step_sizes(sigma0: Any, n: int, pinned: Mask | None = None) -> Floats:
     """A variable that is `pinned` may have the step 0, as it has in a result's `stds`."""
+    if type(sigma0) in (int, float) and 1 / LARGEST <= sigma0 <= LARGEST:
+        return np.array([sigma0] * n, float)
     array = _checks.floats("sigma0", sigma0)
     if array.ndim > 1 or (array.ndim == 1 and array.size != n):
         raise ValueError(

@@ -1,7 +1,6 @@
 """Everything that defines a search, checked."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import inf
 from typing import Any
 
@@ -13,7 +12,7 @@ from .space import Space
 TOLERANCE = 1e-11
 
 
-@dataclass(frozen=True)
+@dataclass
 class Limits:
     """When to stop. These may change between the calls that share a checkpoint."""
 
@@ -38,7 +37,7 @@ class Limits:
         )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Restarts:
     strategy: str | None
     doublings: int
@@ -59,7 +58,7 @@ class Restarts:
         return bool(self.strategy and self.doublings)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Settings:
     space: Space
     method: Method[Any]
@@ -73,7 +72,7 @@ class Settings:
     auto: bool = False  # whether the search chooses its methods
     history: bool = False  # whether the compiled loop is to keep many generations for it
 
-    @cached_property
+    @property
     def flat(self) -> "Settings":
         """The same in the coordinates of `Space.flat`."""
         if self.space.flat is self.space:

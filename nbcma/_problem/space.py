@@ -1,7 +1,7 @@
 """The variables as the user states them: start, first steps, bounds and kinds."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import inf, log
 from typing import Any
 
@@ -21,7 +21,13 @@ def _refuse(wrong: Mask, message: str) -> None:
         raise ValueError(message.format(f"x[{wrong.argmax()}]"))
 
 
-@dataclass(frozen=True)
+@lru_cache(maxsize=8)
+def _unbounded(n: int) -> tuple[Floats, Floats, Mask, Mask, Mask, Ints, Ints]:
+    high, none, free = np.full(n, inf), np.zeros(n, bool), np.arange(n)
+    return -high, high, none, none, none, free, free[:0]
+
+
+@dataclass(eq=False)
 class Space:
     """The checked description of a problem's variables.
 
@@ -49,11 +55,10 @@ class Space:
         log: Any = None, categorical: Any = None, cov0: Any = None,
     ) -> "Space":  # fmt: skip
         x = parsing.start_point(x0)
-        n, none = x.size, np.zeros(x.size, bool)
+        n = x.size
         if bounds is None and integrality is None and log is None and categorical is None:
-            high, free = np.full(n, inf), np.arange(n)
             steps = None if sigma0 is None else parsing.step_sizes(sigma0, n)
-            space = cls(x, steps, -high, high, none, none, none, free, free[:0])
+            space = cls(x, steps, *_unbounded(n))
         else:
             low, high = parsing.limits([(None, None)] if bounds is None else bounds, n)
             kinds = {"integrality": integrality, "log": log, "categorical": categorical}
@@ -111,7 +116,7 @@ class Space:
         """How many integer and categorical variables can move."""
         return self.integers + self.choices.size
 
-    @cached_property
+    @property
     def categories(self) -> int:
         """With the fixed ones."""
         return int(np.count_nonzero(self.categorical)) if self.mapped else 0
@@ -154,11 +159,13 @@ class Space:
     def _bent(self) -> Ints:
         return self.free[(self.log & ~self.integer)[self.free]]
 
-    @cached_property
+    @property
     def flat(self) -> "Space":
         """The same problem in those coordinates."""
-        if not (self.logs and self._bent.size):
-            return self
+        return self._flat if self.logs and self._bent.size else self
+
+    @cached_property
+    def _flat(self) -> "Space":
         x0, low, high, log = self.x0.copy(), self.low.copy(), self.high.copy(), self.log.copy()
         j = self._bent
         x0[j], low[j], high[j], log[j] = 0.0, self.ends[0][j], self.ends[1][j], False

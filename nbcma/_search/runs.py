@@ -16,7 +16,7 @@ from .._kernels.stopping import FIXED, NONE, RECENT, TRAIL
 from .._kernels.tally import PHASES
 from .._native.calls import hook
 from .._native.jit import Floats, compiled
-from .._native.structure import Shapes, allocate, clone
+from .._native.structure import Shapes, allocate, clone, overwrite
 from .._problem import memory
 from .._problem.settings import Settings
 from .._problem.space import Space
@@ -46,7 +46,7 @@ _IDLE = 2  # such spans without a better point end a run on integers alone
 _STAY, _STAY_DISCRETE = 0.73, 0.4
 
 
-@dataclass(frozen=True)
+@dataclass
 class Start:
     """How a run begins."""
 
@@ -226,24 +226,37 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
 
 
 # Building a small run takes as long as solving a small problem, so recent ones are copied.
-_PATTERNS: dict[Hashable, Run] = {}
+_PATTERNS: dict[Hashable, tuple[Run, list[Run]]] = {}  # with the copies that are no longer in use
 
 
 def _blank(settings: Settings, method: Method[Any], lam: int) -> Run:
     space, constraints = settings.space, settings.constraints
-    key = (
-        method, lam, space.free.tobytes(), space.integer.tobytes(), space.mapped, settings.noise,
-        constraints and (constraints.equal.size, constraints.returned), settings.history, space.logs and space.log.tobytes(),
-        space.choices.size and space.width[space.choices].tobytes(),
-    )  # fmt: skip
-    if pattern := _PATTERNS.get(key):
-        return clone(pattern)
-    run = _build(settings, method, lam)
-    if run.batch.Z.size + run.dist.U.size < 10_000:
-        if len(_PATTERNS) >= 32:
-            _PATTERNS.clear()
-        _PATTERNS[key] = clone(run)
+    key: Hashable = method, lam, space.n, settings.noise, settings.history
+    if space.mapped or constraints:
+        masks = space.free, space.integer, space.log, space.width[space.choices]
+        sizes = constraints and (constraints.equal.size, constraints.returned)
+        key = key, space.mapped, sizes, *(mask.tobytes() for mask in masks)
+    spare: list[Run] | None
+    if known := _PATTERNS.get(key):
+        pattern, spare = known
+        try:
+            return overwrite(spare.pop(), pattern)
+        except IndexError:
+            run = clone(pattern)
+    else:
+        run, spare = _build(settings, method, lam), None
+        if run.batch.Z.size + run.dist.U.size < 10_000:
+            if len(_PATTERNS) >= 32:
+                _PATTERNS.clear()
+            _PATTERNS[key] = clone(run), (spare := [])
+    vars(run)["spare"] = spare
     return run
+
+
+def give_back(run: Run) -> None:
+    """Let a later search use the memory of a run that nothing will look at again."""
+    if (spare := vars(run)["spare"]) is not None and not spare:
+        spare.append(run)
 
 
 def _start_categories(run: Run, space: Space, start: Start) -> None:
@@ -277,9 +290,9 @@ def new_run(settings: Settings, start: Start) -> Run:
     dist.mean[:n] = record.best[:n] = to_search(run, start.x)
     dist.D[:n] = dist.sigma0[:n] = record.x_unit[:n] = steps
     dist.sigma = dist.widest = start.scale
-    dist.unit = steps.max(initial=0.0)
+    dist.unit = max(steps.tolist(), default=0.0)
     run.batch.workers = settings.workers
-    dist.stds[:n] = start.scale * steps
+    dist.stds[:n] = steps if start.scale == 1.0 else start.scale * steps
     if start.correlation is not None and dist.U.size:
         _start_shape(run, start.correlation)
     record.ftol, record.xtol, record.max_nfev = limits.ftol, limits.xtol, start.max_nfev

@@ -113,7 +113,7 @@ class Search:
         """The points that wait for values, as a view. They are drawn if there are none."""
         batch = self.run.batch
         if not batch.end:
-            required = None if self._single is None and not self.log.name else self.required()
+            required = self.required()
             if self._single is None:
                 self._draw(self.run)
             if required is not None:  # samples fill the batch up, if its size is promised
@@ -359,10 +359,11 @@ class Search:
             record.x_unit[:n] = np.minimum(old.x_unit[:n], 1e3 * record.x_unit[:n])
         else:
             # A sigma0 of 1e12, or a box of ±1e20, says nothing about the accuracy that is wanted.
-            size = np.minimum(abs(space.flat.x0), LARGEST)
-            if not size.all():
+            size = abs(space.flat.x0)
+            if 1e3 * min(size.tolist()) < run.dist.unit:
+                size = np.minimum(size, LARGEST)
                 size[size == 0] = max(1.0, size.max())
-            record.x_unit[:n] = np.minimum(start.steps, 1e3 * size)[space.free]
+                record.x_unit[:n] = np.minimum(start.steps, 1e3 * size)[space.free]
             if not (settings.noise or settings.constraints):
                 record.earlier, record.max_gap = self.schedule.level, self.schedule.gap(n)
         if settings.restarts:

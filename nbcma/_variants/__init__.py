@@ -35,8 +35,7 @@ __all__ = [
     "Method",
     "RankMu",
     "SepCMA",
-    "Variant",
-    "resolve",
+    "Variant", "resolve",
 ]  # fmt: skip
 
 VARIANTS: dict[str, Variant] = {
@@ -59,8 +58,13 @@ VARIANTS: dict[str, Variant] = {
 AUTO = "auto"  # no variant of its own: the search chooses among the others
 
 
+_BY_NAME = {name: METHODS[type(settings)](settings) for name, settings in VARIANTS.items()}
+
+
 def resolve(variant: Any) -> Method[Any]:
     """The method that a name or a settings object stands for."""
+    if type(variant) is str and variant in _BY_NAME:
+        return _BY_NAME[variant]
     # Until it has chosen, it holds a method that fits any number of variables.
     names = VARIANTS | {AUTO: VARIANTS["sep-cma"]}
     settings = names.get(variant.lower()) if isinstance(variant, str) else variant
