@@ -10,11 +10,12 @@ import numpy as np
 
 from . import _checks, functions
 from ._call import Call
+from ._compile import compile_all
 from ._output.plot import plot, pyplot
 from ._output.progress import summary
 from ._problem.arguments import Arguments
 from ._profile import Profile, Stopwatch
-from ._variants import VARIANTS
+from ._variants import AUTO, VARIANTS
 
 # The start and step size of each test function (Nomura 2025, Table 4.2; Benhamou et al. 2019).
 STARTS = {
@@ -32,9 +33,9 @@ def _parser() -> argparse.ArgumentParser:
         epilog="The exit status is 0 on success, 1 if the run failed and 2 for bad arguments.",
     )
     add = parser.add_argument
-    add("function", help=f"module:name, or one of {', '.join(STARTS)}")
+    add("function", nargs="?", help=f"module:name, or one of {', '.join(STARTS)}")
     add("--dim", type=int, default=10, help="number of variables (default: 10)")
-    add("--variant", default="cma", help=f"one of {', '.join(VARIANTS)} (default: cma)")
+    add("--variant", default="cma", help=f"one of {', '.join([*VARIANTS, AUTO])} (default: cma)")
     add("--x0", type=float, help="start of every variable (default: the papers', else 0)")
     add("--sigma0", type=float, help="first step size")
     add("--popsize", type=int, help="points per generation")
@@ -44,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="default: 0")
     add("--plot", metavar="FILE", type=Path, help="draw the run into FILE")
     add("--profile", action="store_true", help="split the time into phases")
+    add("--compile", action="store_true", help="fill the disk cache for every variant and feature")
     return parser
 
 
@@ -74,6 +76,13 @@ def _check_picture(path: Path) -> None:
 def main(argv: list[str] | None = None) -> int:
     parser = _parser()
     given = parser.parse_args(argv)
+    if given.compile:
+        try:
+            print(f"The cache is filled: {compile_all()}")
+        except OSError as error:
+            parser.exit(1, f"{error}\n")
+    if given.function is None:
+        return 0 if given.compile else parser.error("give a function, or --compile")
     start, sigma0 = STARTS.get(given.function.lower(), (0.0, None))
     arguments = Arguments(
         sigma0 if given.sigma0 is None else given.sigma0, given.variant, popsize=given.popsize,

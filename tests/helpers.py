@@ -10,12 +10,15 @@ import numpy as np
 import pytest
 
 import nbcma
+from nbcma._kernels.bounds import decode
+from nbcma._native.jit import compiled
 from nbcma._native.structure import tail_of
 from nbcma._variants import VARIANTS
 from perf.problems import quadratic_args
 
 ROOT = Path(__file__).parents[1]
 NAMES = list(VARIANTS)
+RANK_BASED = [name for name in NAMES if name != "lq-cma"]  # its model looks at the values
 seeds = pytest.mark.parametrize("seed", range(5))
 
 
@@ -50,6 +53,16 @@ def step(opt, fun, generations=1):
 
 def run_of(opt):
     return opt._search.run
+
+
+def to_user(run, t):
+    """The user's point for a point of the search."""
+    if not run.on_limit:
+        return t[: run.dist.n]
+    X = np.zeros((1, run.box.template.size))
+    X[0, : run.dist.n] = t[: run.dist.n]
+    compiled(decode)(run.box, X, 1)
+    return X[0]
 
 
 def own(opt):

@@ -10,9 +10,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint
 
 from nbcma import Optimizer, minimize
-from nbcma._search.mapping import to_user
 from nbcma.functions import rastrigin, rosenbrock, sphere
-from tests.helpers import NAMES, Spy, assert_same, check, dimension, run_of, step
+from tests.helpers import (
+    NAMES,
+    RANK_BASED,
+    Spy,
+    assert_same,
+    check,
+    dimension,
+    run_of,
+    step,
+    to_user,
+)
 
 
 def fresh(variant="cma", **options):
@@ -41,7 +50,7 @@ def test_before_the_first_generation():
     assert not hasattr(fresh("sep-cma"), "cov")
 
 
-@pytest.mark.parametrize("variant", NAMES)
+@pytest.mark.parametrize("variant", RANK_BASED)
 def test_samples_follow_the_reported_distribution(variant):
     opt = step(fresh(variant), rosenbrock, 40)
     X, result = np.concatenate([opt.ask() for _ in range(1500)]), opt.result
@@ -76,7 +85,7 @@ def test_injection_is_clipped(variant):
     assert (opt.result.stds < 5 * before.stds).all()
 
 
-@pytest.mark.parametrize("variant", NAMES)
+@pytest.mark.parametrize("variant", RANK_BASED)
 @pytest.mark.parametrize("bounds", [None, [(1.9, 2.5)]])
 def test_a_replaced_point_is_traced_back_to_its_step(variant, bounds):
     opt = step(fresh(variant, bounds=bounds), sphere, 12)
@@ -87,7 +96,7 @@ def test_a_replaced_point_is_traced_back_to_its_step(variant, bounds):
     wanted, mean, scale = X[short].copy(), dist.mean.copy(), dist.sigma * dist.D
     z = s.Z[short].copy()
     opt.tell(X, np.arange(len(X)))
-    assert_allclose(to_user(run, (mean + scale * s.Y[short])[None])[0], wanted)
+    assert_allclose(to_user(run, mean + scale * s.Y[short]), wanted)
     if bounds is None:
         assert_allclose(s.Z[short], 0.1 * z, atol=1e-9)
 

@@ -103,10 +103,14 @@ def penalize(run: Run) -> None:
     if record.discrete and run.box.integers.size < run.dist.n:
         mark_unchanged(run.margin, run.box, run.categories.columns, batch, penalty.typical)
     add_penalties(penalty, batch, run.dist.n + run.categories.columns.size)
-    terms = 0.0
+    # How large the terms are that cancel in g: its change over the size of x, not over a wide start.
+    dist, deviations, penalty.terms = run.dist, 1.0, 0.0
+    for j in range(dist.n):
+        deviations = max(deviations, max(abs(dist.mean[j]), record.x_unit[j]) / dist.stds[j])
     for k in range(penalty.gamma.size):
-        terms += abs(penalty.gamma[k]) * penalty.reach[k]
-    record.error = CANCELLED * min(terms, record.f_unit)
+        size = min(penalty.reach[k], deviations * penalty.spread[k])
+        penalty.terms += abs(penalty.gamma[k]) * size
+    record.error = CANCELLED * min(penalty.terms, record.f_unit)
     # Penalized values of different generations do not compare, so the latest are the best.
     before, age, record.best_f = record.best_f, record.best_age, inf
     note_run_best(run)

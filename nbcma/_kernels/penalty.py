@@ -60,6 +60,7 @@ class Penalty(Structure):
     reach: Floats = saved("lagrangian.reach")  # the widest spread of g seen near its boundary
     lag: Floats = saved("lagrangian.lag")  # the recent mean of g, in its deviations
     first_change: float = saved("lagrangian.first_change")  # the first spread of the objective
+    terms: float = saved("lagrangian.terms")  # the size of what cancels in the multipliers' terms
     centre: Floats  # of g over the batch
     spread: Floats
     lowest: Floats

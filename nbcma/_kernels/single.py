@@ -15,7 +15,7 @@ from .distribution import Distribution
 from .linalg import TRANSPOSE_A, UPPER_B, UPPER_C, orthogonalize, product, solve_transposed
 from .random import next_word
 
-LEAST = 32  # variables from which it pays
+LEAST = 40  # variables from which it pays
 _AMPLIFICATION = 1e4  # of a rounding error of 1e-7, on its way from y back to z
 
 

@@ -91,9 +91,7 @@ class Ending:
             slack += 100 * BAND * bought
             below = slack + 3 * bought
             # The Lagrangian's minimum is a lower bound, which is exact only with exact multipliers.
-            scale = max(
-                abs(level), 0.01 * min(1.0, record.f_unit), 1e-3 * float(prices @ run.penalty.reach)
-            )
+            scale = max(abs(level), 0.01 * min(1.0, record.f_unit), 1e-3 * run.penalty.terms)
             above = below + _GAP * scale
         return cls(stop, level, slack, below, above, report == "ftol")
 

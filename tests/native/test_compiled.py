@@ -1,20 +1,27 @@
 """The compiled loop, the disk cache, and running without the JIT."""
 
 import functools
+import itertools
 import os
 import signal
 import subprocess
 import sys
 import time
+import weakref
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+import nbcma
 from nbcma import minimize
 from nbcma._call import Call
+from nbcma._problem.constraints import Constraints
 from nbcma.functions import rastrigin, rosenbrock, sphere
 from tests.helpers import (
     NAMES,
@@ -316,3 +323,110 @@ print(*(nbcma.minimize(fun, [0.0], 1.0, maxiter=30, rng=0).x.round(1)[0] for fun
             [sys.executable, "both.py", *centres], cwd=tmp_path, env=environment(), text=True
         )
         assert found.split() == [f"{centre}.0" for centre in centres]
+
+
+@pytest.mark.parametrize(
+    "abuse",
+    [
+        lambda x, kept: kept.append(x),
+        lambda x, kept: kept.append(x[1:]),
+        lambda x, kept: kept.append(weakref.ref(x)),
+        lambda x, kept: x.fill(np.nan),
+        lambda x, kept: x.resize(1, refcheck=False),
+        lambda x, kept: x.resize((2, 2), refcheck=False),
+        lambda x, kept: x.setflags(write=False),
+    ],
+)
+def test_a_python_objective_owns_its_argument(abuse):
+    kept, copies = [], []
+
+    def fun(x):
+        assert x.shape == (4,) and x.flags.writeable and x.flags.owndata
+        copies.append(x.copy())
+        abuse(x, kept)
+        return rosenbrock(copies[-1])
+
+    given = {"x0": np.zeros(4), "sigma0": 1, "maxiter": 20, "rng": 0}
+    assert_same(minimize(fun, **given), minimize(rosenbrock, **given))
+    for one, seen in zip(kept, copies, strict=False):
+        if isinstance(one, weakref.ref):
+            assert one() is None or np.array_equal(one(), seen)
+        else:
+            assert np.array_equal(one, seen[-one.size :])
+
+
+def test_a_python_objective_leaks_no_reference():
+    value, box = np.float64(1.5), np.array([2.5])
+    calls, before = itertools.count(), [sys.getrefcount(value), sys.getrefcount(box)]
+    minimize(lambda x: box if next(calls) % 2 else value, np.zeros(3), 1, maxiter=50)
+    assert next(calls) > 100 and [sys.getrefcount(value), sys.getrefcount(box)] == before
+
+
+@numba.njit
+def _number(x):
+    x[0], total = np.nan, x[0] + x[1]  # its argument is its own too
+    return total
+
+
+@numba.njit
+def _array(x, scale):
+    return scale * x[:2]
+
+
+@numba.njit
+def _tuple(x):
+    return x[2], x[3] > 1.0
+
+
+@numba.njit
+def _uneven(x):
+    return np.ones(1 if x[0] == 3.0 else 2)
+
+
+def test_compiled_constraints_give_the_same_run():
+    def solve(wrap):
+        constraints = [
+            NonlinearConstraint(wrap(_number), 3, np.inf), LinearConstraint([[1, 0, 0, -1]], ub=2),
+            {"type": "ineq", "fun": wrap(_array), "args": (2.0,)},
+            NonlinearConstraint(wrap(_tuple), [1, -1], [1, 2]),
+        ]  # fmt: skip
+        native = Constraints(constraints, None, np.ones(4)).native()
+        return native, minimize(sphere, np.full(4, 3.0), 1, constraints=constraints, rng=0)
+
+    (native, ours), (none, theirs) = solve(lambda g: g), solve(lambda g: lambda *args: g(*args))
+    assert (len(native), none) == (4, None)
+    assert_same(ours, theirs)
+    check(ours, [1.5, 1.5, 1, 0], atol=1e-4)
+    with pytest.raises(ValueError, match="same number"):
+        minimize(sphere, np.full(4, 3.0), 1, constraints={"type": "ineq", "fun": _uneven})
+
+
+def test_compile_fills_the_cache_and_compiling_is_announced(tmp_path):
+    solve = """
+        import contextlib, io, nbcma, numpy as np
+        from numba.core import event
+        from scipy.optimize import LinearConstraint
+        with contextlib.redirect_stderr(io.StringIO()) as said, contextlib.redirect_stdout(None):
+            with event.install_recorder("numba:compile") as compiled:
+                for given in {}:
+                    nbcma.minimize(lambda x: x @ x, np.ones(3), disp=True, rng=0, **given)
+        print(said.getvalue().count("is compiling"), len(compiled.buffer) > 0)
+    """
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert python(solve.format("[{}]"), **cache).split() == ["1", "True"]
+    assert str(tmp_path) in python("from nbcma.__main__ import main; main(['--compile'])", **cache)
+    cases = """[
+                    {"variant": "auto", "maxfev": 999}, {"variant": "xnes-lra", "history": True},
+                    {"bounds": [(0, 5)], "integrality": [1, 0, 0], "noise": True},
+                    {"constraints": LinearConstraint([1, 1, 1], 1), "restarts": "ipop", "maxfev": 3000},
+                ]"""
+    assert python(solve.format(cases), **cache).split() == ["0", "False"]
+
+
+def test_the_cache_key_is_the_same_from_a_zip(tmp_path):
+    with zipfile.ZipFile(tmp_path / "nbcma.zip", "w") as archive:
+        for file in (package := Path(nbcma.__file__).parent).rglob("*.py"):
+            archive.write(file, file.relative_to(package.parent))
+    code = "from nbcma._native import jit; print(jit._sources(), '.zip' in jit.__file__)"
+    zipped = python(code, cwd=tmp_path, PYTHONPATH=str(tmp_path / "nbcma.zip")).split()
+    assert zipped == [python(code).split()[0], "True"]

@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint
 import nbcma
 from nbcma import Optimizer, minimize
 from nbcma.functions import rosenbrock, sphere
-from tests.helpers import NAMES, ROOT, check, step
+from tests.helpers import RANK_BASED, ROOT, check, step
 
 X0 = np.full(4, 3.0)
 
@@ -24,7 +24,7 @@ RENAMED = {"first_popsize": "course.popsize"}
 FILES = ROOT / "tests" / "checkpoints"
 
 
-@pytest.mark.parametrize("variant", NAMES)
+@pytest.mark.parametrize("variant", RANK_BASED)
 def test_format_1_opens_whole(variant, path):
     """These files hold 12 generations on Rosenbrock, and are never written again."""
     source = FILES / f"format1-{variant}.npz"

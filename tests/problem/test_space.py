@@ -8,9 +8,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds
 
 from nbcma import Optimizer, minimize
-from nbcma._search.mapping import to_search, to_user
+from nbcma._search.mapping import to_search
 from nbcma.functions import ellipsoid, sphere
-from tests.helpers import NAMES, Spy, assert_same, check, dimension, run_of, seeds
+from perf.problems import quadratic
+from tests.helpers import (
+    NAMES,
+    Spy,
+    assert_same,
+    check,
+    dimension,
+    ellipsoid_args,
+    run_of,
+    seeds,
+    to_user,
+)
 
 
 def test_every_form_of_bounds():
@@ -143,3 +154,15 @@ def test_an_ellipsoid_over_binary_variables():
         )
         check(result, optimum)
         assert result.stds.max() < 1
+
+
+@pytest.mark.parametrize("variant", sorted({*NAMES} - {"lm-ma", "sep-cma", "bcma"}))
+def test_a_box_costs_little(variant):
+    def cost(seed, bounds):
+        rng = np.random.default_rng(seed)
+        args = ellipsoid_args(10, seed)[0], rng.uniform(-4, 4, 10)
+        given = {"args": args, "bounds": bounds, "ftarget": 1e-8, "maxfev": 1e6, "rng": seed}
+        return minimize(quadratic, rng.uniform(-4, 4, 10), 2, variant, **given).nfev
+
+    boxed, free = (np.median([cost(s, box) for s in range(7)]) for box in ([(-5, 5)], None))
+    assert boxed < 1.3 * free + 500

@@ -1,12 +1,15 @@
 """Noisy objectives."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from nbcma import functions, minimize
 from nbcma.functions import sphere
-from tests.helpers import Spy
+from perf.problems import quadratic
+from tests.helpers import Spy, ellipsoid_args
 
 X0 = np.full(5, 3.0)
 
@@ -31,3 +34,17 @@ def test_under_noise_the_answer_is_a_mean(restarts):
     if restarts is None:
         assert_array_equal(result.x, result.mean)
         assert result.nfev == 2 + result.nit * (result.popsize + 2)
+
+
+@pytest.mark.parametrize(("condition", "limit"), [(0, 0.01), (3, 0.1)])
+def test_noise_that_stays(condition, limit):
+    """The answer is far more accurate than one value, and the budget is used for that."""
+    for seed in range(5):
+        A, optimum = ellipsoid_args(10, seed)
+        fun = partial(quadratic, A=A if condition else np.eye(10), optimum=optimum)
+        rng = np.random.default_rng(seed)
+        result = minimize(
+            lambda x, fun=fun, rng=rng: fun(x) + rng.normal(), np.full(10, 3.0), 2,
+            bounds=[(-5, 5)], noise=True, maxfev=1e5, rng=seed,
+        )  # fmt: skip
+        assert fun(result.x) < limit and result.nfev > 99_000 and not result.success

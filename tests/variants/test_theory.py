@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nbcma
 from nbcma.functions import rosenbrock, sphere
 from perf.problems import quadratic
-from tests.helpers import NAMES, dimension, ellipsoid_args, run_of, step
+from tests.helpers import RANK_BASED, dimension, ellipsoid_args, run_of, step
 from tests.variants import reference
 
 CORE = [nbcma.CMA(), nbcma.CMA(active=False)]
@@ -18,7 +18,7 @@ def trace(fun, x0, sigma0, variant):
     return np.array([step(opt, fun).mean for _ in range(25)])
 
 
-@pytest.mark.parametrize("variant", NAMES)
+@pytest.mark.parametrize("variant", RANK_BASED)
 def test_invariance(variant):
     x0 = np.linspace(-1, 1, dimension(variant))
     plain = trace(rosenbrock, x0, 0.5, variant)
