@@ -106,7 +106,7 @@ def penalize(run: Run) -> None:
     # How large the terms are that cancel in g: its change over the size of x, not over a wide start.
     dist, deviations, penalty.terms = run.dist, 1.0, 0.0
     for j in range(dist.n):
-        deviations = max(deviations, max(abs(dist.mean[j]), record.x_unit[j]) / dist.stds[j])
+        deviations = max(deviations, abs(dist.mean[j]) / dist.stds[j])
     for k in range(penalty.gamma.size):
         size = min(penalty.reach[k], deviations * penalty.spread[k])
         penalty.terms += abs(penalty.gamma[k]) * size

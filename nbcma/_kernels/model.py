@@ -129,13 +129,9 @@ def fit(model: Model, dist: Distribution) -> None:
     argsort(values, order, usable)
     model.offset, model.fitted, model.size = values[order[0]], model.seen, 0
     worst = values[order[usable - 1]]
-    while (
-        usable > 2
-        and values[order[usable - 1]]
-        == worst
-        == values[order[max(0, min(model.seen, values.size) - 2)]]
-    ):
-        usable -= 1  # one value again and again marks failures
+    repeated = values[order[max(0, usable - 2)]] == worst  # which marks failures
+    while repeated and usable > 2 and values[order[usable - 1]] == worst:
+        usable -= 1
     spread = values[order[usable // 4]] - model.offset if usable > 3 else 0.0
     model.ceiling = model.offset + _OUTLIER * spread if spread > 0.0 else inf
     while values[order[usable - 1]] > model.ceiling:
@@ -167,6 +163,8 @@ def fit(model: Model, dist: Distribution) -> None:
         row = A[i]
         for k in range(row.size):
             row[k] *= norms[k]
+    for k in range(size):  # of what a larger model has left
+        clear(model.R[k])
     product(model.R, A, A, TRANSPOSE_A | UPPER_C, size, size, rows, 0.0)
     for k in range(size):  # scaled up, since `cholesky` takes a small pivot for a failure
         axpby(1e6, model.R[k], 0.0, model.R[k])

@@ -72,6 +72,7 @@ class Record(Structure):
 
     # Values.
     f_unit: float = saved("stop.f_unit")  # the spread of the first generation that had one
+    max_unit: float = saved("stop.max_unit")  # the first run's: a wider start loosens nothing
     spread: float = saved("stop.spread")  # the last range of values that was not zero
     error: float = saved("stop.error")  # of the values, from terms that cancel in them
     recent: Floats = saved("stop.recent")
@@ -143,7 +144,8 @@ def watch_values(record: Record, dist: Distribution, batch: Batch) -> None:
         record.spread = high - low
         if record.f_unit == 0.0:  # the median is safe from penalties on the worse half
             unit = batch.median - low if low < batch.median < inf else inf
-            record.f_unit = unit if unit < inf else min(record.spread, abs(low) or 1.0)
+            unit = unit if unit < inf else min(record.spread, abs(low) or 1.0)
+            record.f_unit = min(unit, record.max_unit or inf)
 
     record.streak_low, record.streak_high = (
         min(record.streak_low, low),

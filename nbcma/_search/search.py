@@ -326,7 +326,7 @@ class Search:
         )
         restart = self.schedule.remain(settings)
         if course.warm and not hopeless and (restart or stop not in CONVERGED):
-            course.warm, self.log.name = False, "survey"  # begin again, as if no steps were given
+            self.log.name = "survey"  # begin again, as if no steps were given
             return None
         if hopeless or not (restart or course.box_due):
             # A run's own limit on generations is not the caller's budget.
@@ -353,6 +353,8 @@ class Search:
         record, n = run.record, space.n
         if not first:
             carry_over(self.run, run)
+            if not self.course.warm:
+                record.max_unit = self.run.record.max_unit or self.run.record.f_unit
         if follow_up:
             old = self.run.record
             record.best_f, record.f_unit = run.tally.best_f, old.f_unit
@@ -398,7 +400,7 @@ class Search:
             (wide == settings.space.width / 4)[wide > steps].any()
         )
         self.begin(Start(self.method, settings.popsize, settings.space.x0, steps))
-        self.run.record.best_f = known
+        self.run.record.best_f, course.warm = known, False
         self._rescale_constraints()
         if settings.auto:
             self.log.name, self.log.x = "explore", settings.space.flat.x0

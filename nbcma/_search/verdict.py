@@ -23,6 +23,7 @@ _COARSE = 1e-3  # of the first values' spread: a step of the values above it is 
 _LOOSE = 0.01  # of the first steps: above it a run has stopped by a loose tolerance, not collapsed
 _GAP = 1e-7  # relative: between a feasible value and the Lagrangian's
 _APART = 1e-8  # of the first values' spread: what values may differ by at xtol's default
+_DEAREST = 100.0  # times the first values' spread: the most that a multiplier's term may vary
 _RETESTS = 3  # of one run
 _SETBACKS = 4  # runs that may go on from a best point although the one before did not converge
 _FOLLOW_UPS = 20  # and such runs in all, besides two for each discrete variable
@@ -68,7 +69,7 @@ class Ending:
         rounded = record.flat > 0 and record.spread <= _COARSE * record.f_unit
         slack = max(
             finest_slack(run, level),
-            10 * wobble,
+            10 * (min(wobble, absolute) if report == "ftol" else wobble),  # older values are far
             3 * record.spread * (rounded and not record.discrete),
         )
         if report in ("xtol", "precision"):  # small steps are no excuse for values far apart
@@ -86,12 +87,14 @@ class Ending:
             stop = "precision"
         below = above = slack
         if run.on_penalize:
-            prices = abs(run.penalty.gamma)
+            # Multipliers grow without end where a run is stuck, and must not excuse that.
+            most = _DEAREST * record.f_unit
+            prices = np.minimum(abs(run.penalty.gamma), most / np.maximum(run.penalty.reach, 1e-100))
             bought = float(prices @ run.penalty.standing.ctol)  # by using up the tolerances
             slack += 100 * BAND * bought
             below = slack + 3 * bought
             # The Lagrangian's minimum is a lower bound, which is exact only with exact multipliers.
-            scale = max(abs(level), 0.01 * min(1.0, record.f_unit), 1e-3 * run.penalty.terms)
+            scale = max(abs(level), 0.01 * min(1.0, record.f_unit), 1e-3 * min(run.penalty.terms, most))
             above = below + _GAP * scale
         return cls(stop, level, slack, below, above, report == "ftol")
 

@@ -40,7 +40,7 @@ def test_the_update_to_single_precision(n, lam, lazy):
     assert_allclose((opt.cov - ref.cov) / np.outer(scale, scale), 0, atol=1e-5)
 
 
-@pytest.mark.parametrize("ratio", [1, 1e3, 1e5, 1e7])
+@pytest.mark.parametrize("ratio", [1, 1e3, 1e5, 1e6, 1e7])
 def test_rounding_never_moves_a_sample_by_a_hundredth_of_a_step(ratio):
     n, rotation = 50, stats.ortho_group.rvs(50, random_state=0)
     root = np.geomspace(1, ratio, n)[:, None] * rotation
@@ -48,7 +48,7 @@ def test_rounding_never_moves_a_sample_by_a_hundredth_of_a_step(ratio):
     run, _ = run_of(opt), opt.ask()
     Z, Y = run.batch.Z[: opt.popsize, :n], run.batch.Y[: opt.popsize, :n]
     assert_allclose(np.linalg.solve(run.dist.U[:n, :n].T, Y.T).T, Z, atol=1e-2)
-    assert run.single.accurate == (ratio <= 1e3)
+    assert run.single.accurate == (ratio < 1e6)
     assert_allclose(Z @ Z.T - np.diag(np.sum(Z * Z, axis=1)), 0, atol=1e-4)
 
 

@@ -104,10 +104,10 @@ def test_the_map_stays_inside_and_inverts(low, width, sigma0, t, one_sided):
     high = np.inf if one_sided else low + width
     opt = Optimizer([low], sigma0 * width, bounds=[(low, high)])
     run, point = run_of(opt), np.array([low + t * width])
-    x = to_user(run, point[None])[0]
+    x = to_user(run, point)
     assert low <= x[0] <= high
     back = to_search(run, x, near=point)
-    assert_allclose(to_user(run, back[None])[0], x, rtol=1e-12, atol=1e-9 * width)
+    assert_allclose(to_user(run, back), x, rtol=1e-12, atol=1e-9 * width)
     assert abs(back - point) <= 1e-5 * (width * abs(low) + width**2) ** 0.5 + 1e-9 * abs(low)
 
 

@@ -29,7 +29,7 @@ def features(X, size):
 
 def filled(n, count):
     """A model that has been fitted to `count` points, in the coordinates of a learnt shape."""
-    opt = step(Optimizer(np.zeros(n), 1, "lq-cma", rng=0), bumpy, 30)
+    opt = step(Optimizer(np.zeros(n), 1, "lq-cma", rng=0), bumpy, 12)
     model, X = own(opt).model, np.random.default_rng(count).normal(1, 0.7, (count, n))
     model.seen = 0
     for x in X:
@@ -64,6 +64,7 @@ def test_the_fit_is_weighted_least_squares(n, count, size, rows):
 
 def test_the_minimizer_has_no_gradient():
     (model, _), x = filled(4, 99), np.zeros(8)
+    model.radius = 1e9
     assert compiled(kernels.minimizer)(model, x)
     ahead, behind = (predictions(model, x[:4] + h * np.eye(4)) for h in (0.1, -0.1))
     assert_allclose(ahead, behind, atol=1e-9)
@@ -133,7 +134,7 @@ def test_large_problems_get_a_small_model(n, size):
     opt = Optimizer(np.ones(n), 0.3, "lq-cma", rng=0)
     while opt.result.nfev < 400:
         step(opt, sphere)
-    assert own(opt).model.size == size
+    assert own(opt).model.most == size
     assert opt.result.fun < (1e-8 if size else n)
 
 
