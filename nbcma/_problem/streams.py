@@ -41,6 +41,10 @@ def _state(stream: Any) -> bytes:
     return pickle.dumps(getattr(stream, "bit_generator", stream).state)
 
 
+def _origin(stream: Any) -> bytes:
+    return hashlib.sha256(_state(stream)).digest()
+
+
 def _seed(stream: Any, entropy: bytes) -> None:
     """From 32 bytes."""
     words = np.frombuffer(entropy, np.uint32)
@@ -96,7 +100,7 @@ class Streams:
 
     def __init__(self, fun: Any, args: tuple[Any, ...]) -> None:
         self._streams = _held_by((fun, args))
-        self._origin = hashlib.sha256(b"".join(map(_state, self._streams))).digest()
+        self._origins = list(map(_origin, self._streams))
         self._idle: dict[int, bytes] = {}  # the states of those that have not been drawn from
 
     def arrive(self, fun: Any) -> None:
@@ -104,8 +108,7 @@ class Streams:
         names = getattr(getattr(fun, "func", fun), "__globals__", {})
         own = [names[name] for name in sorted(names) if _is_stream(names[name])]
         own = [stream for stream in own if not any(stream is known for known in self._streams)]
-        self._origin += hashlib.sha256(b"".join(map(_state, own))).digest() if own else b""
-        self._streams = [*self._streams, *own]
+        self._streams, self._origins = [*self._streams, *own], [*self._origins, *map(_origin, own)]
         self._idle = {
             i: _state(stream)
             for i, stream in enumerate(self._streams)
@@ -116,7 +119,7 @@ class Streams:
         """Start the streams of the evaluation `key`. `drawing` is what other workers have seen."""
         for i, stream in enumerate(self._streams):
             if i in drawing or i not in self._idle:
-                _seed(stream, hashlib.sha256(b"%d %b %b" % (i, self._origin, key)).digest())
+                _seed(stream, hashlib.sha256(b"%d %b %b" % (i, self._origins[i], key)).digest())
 
     def drawing(self) -> frozenset[int]:
         """Which generators the objective has drawn from."""

@@ -68,7 +68,7 @@ class Workers:
             return cluster.size(given)
         if self._kind != _COUNT:  # the standard library and loky have no public name for it
             names = "_max_workers", "_processes", "max_workers", "num_workers"
-            sizes = [getattr(given, name, None) for name in names]
+            sizes = [getattr(getattr(given, "__self__", given), name, None) for name in names]
             return next((size for size in sizes if type(size) is int and size > 0), 0)
         if _checks.real("workers", given) == -1:
             from loky import cpu_count

@@ -133,6 +133,7 @@ class Mapper(Pool):
     def __init__(self, failures: Failures, work: Work, mapper: Callable[..., Any]) -> None:
         super().__init__(failures)
         self._mapper, self._courier = mapper, Courier(work, 0, loud=False)
+        self._missed = False
 
     def _map(self, parcel: Parcel, jobs: list[Job]) -> list[tuple[Job, Reply | None]]:
         replies: list[Reply | None] = []
@@ -151,8 +152,11 @@ class Mapper(Pool):
     def advance(self) -> list[tuple[Job, Reply]]:
         jobs = list(self._waiting)
         self._waiting.clear()
-        replies = self._map(self._courier.parcel(), jobs)
-        if missed := [job for job, reply in replies if not reply]:
+        replies = self._map(self._courier.parcel(self._missed), jobs)
+        missed = [job for job, reply in replies if not reply]
+        # Workers often take turns, so the one that missed is as likely to get the next batch.
+        self._missed = bool(missed)
+        if missed:
             replies += self._map(self._courier.parcel(missed=True), missed)
         self._courier.answered()
         return [(job, reply) for job, reply in replies if reply]
