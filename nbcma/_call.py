@@ -65,8 +65,8 @@ class Call:
             search.observer = self._observe
         if profiling:
             search.run.tally.profiling, search.run.tally.tick = True, clock()
-        search.decide()
         try:
+            search.decide()
             self._search()
             out = self._result(search.stop)
         except BaseException as error:

@@ -88,6 +88,8 @@ class Bar:
         self.show()
         if self._search.stop:  # a notebook shows a bar that is not full as a failure
             self._bar.total = self._bar.n
+            if widget := getattr(self._bar, "container", None):  # it keeps a total of its own
+                widget.children[1].max = self._bar.n
         self._bar.close()
 
 
