@@ -41,5 +41,6 @@ def attach(
                     else np.array2string(culprit, threshold=100)
                 )
                 note += f"the objective failed at x = {point}. "
-            note += f"The best value of {out['nfev']} evaluations is {out['fun']:.6g}"
-            vars(error).setdefault("__notes__", []).append(f"{note}: see error.nbcma_result.")
+            best = f"{out['fun']:.6g}" if out["fun"] < inf else "none"
+            note += f"Best value so far: {best}, after {out['nfev']} evaluations"
+            vars(error).setdefault("__notes__", []).append(f"{note}. See error.nbcma_result.")

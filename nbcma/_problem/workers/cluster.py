@@ -47,10 +47,10 @@ class _Task:
 
     def __call__(self, *scattered: Any) -> Reply:
         job, plugins = self._job, distributed.get_worker().plugins
+        if self._signs:  # first, or an objective that is fatal to load would be sent for ever
+            distributed.get_client().set_metadata([_name(job.tag), str(job.number)], True)
         work = plugins[_name(job.tag)].work()
         args = dict(enumerate(work.args)) | dict(zip(self._places, scattered, strict=True))
-        if self._signs:
-            distributed.get_client().set_metadata([_name(job.tag), str(job.number)], True)
         return loudly(work(job, tuple(args.values())))
 
 
