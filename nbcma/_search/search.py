@@ -368,7 +368,8 @@ class Search:
                 record.x_unit[:n] = np.minimum(start.steps, 1e3 * size)[space.free]
             if not (settings.noise or settings.constraints):
                 record.earlier, record.max_gap = self.schedule.level, self.schedule.gap(n)
-        if settings.restarts:
+        # The first run of "auto" is as patient as a single one: fits need long in their valleys.
+        if settings.restarts and (self.course.nrestarts or not settings.auto):
             self.schedule.limit(run, start.popsize)
         if settings.noise and settings.limits.given and (settings.auto or not settings.restarts):
             record.endurance = record.max_age = record.max_creep = inf  # the average still improves
