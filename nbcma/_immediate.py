@@ -8,8 +8,8 @@ from ._kernels.tally import OBJECTIVE, lap
 from ._output.interrupts import Interrupts
 from ._problem.settings import Settings
 from ._problem.workers.pool import Pool
+from ._search.assembly import plan
 from ._search.flight import Flight
-from ._search.runs import plan
 from ._search.search import Search
 
 _AT_ONCE = "ftarget", "callback", "maxtime"  # stops that wait for no point in flight

@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 from ._call import Call
 from ._problem.arguments import Arguments
 from ._problem.settings import TOLERANCE
-from ._search.runs import give_back
+from ._search.assembly import give_back
 from ._variants import Variant
 
 

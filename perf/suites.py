@@ -1,4 +1,4 @@
-"""COCO's suites bbob, bbob-mixint and bbob-constrained: what is solved, and whether success is true.
+"""COCO's bbob, bbob-mixint and bbob-constrained: what is solved, and whether success is true.
 
 Each problem gets one call from COCO's own start. A success is false if probing around `x` finds a
 feasible point that is better by 1e-8 max(1, |f|): a neighbour in one integer, or a step of 1e-7 to
@@ -51,10 +51,12 @@ def run_nbcma(suite, n, options, function, instance):
     rng = np.random.default_rng([n, function, instance])
     with problem(suite, function, n, instance) as f, warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        limited = f.number_of_constraints
         result = nbcma.minimize(
-            f, f.initial_solution, variant=options.variant, bounds=np.c_[f.lower_bounds, f.upper_bounds],
+            f, f.initial_solution, variant=options.variant,
+            bounds=np.c_[f.lower_bounds, f.upper_bounds],
             integrality=np.arange(n) < f.number_of_integer_variables,
-            constraints=[NonlinearConstraint(f.constraint, -np.inf, 0)] * bool(f.number_of_constraints),
+            constraints=NonlinearConstraint(f.constraint, -np.inf, 0) if limited else (),
             restarts=options.restarts, maxfev=options.budget * n, rng=rng,
         )  # fmt: skip
         solved = f.final_target_hit
@@ -83,7 +85,8 @@ def run_pycma(suite, n, options, function, instance):
             settings = {
                 "bounds": [low, high], "CMA_stds": high - low, "maxfevals": budget, "verbose": -9,
                 "integer_variables": list(range(f.number_of_integer_variables)),
-                "seed": 100 * instance + function, "termination_callback": lambda _: f.final_target_hit,
+                "seed": 100 * instance + function,
+                "termination_callback": lambda _: f.final_target_hit,
             }  # fmt: skip
             cma.fmin2(f, f.initial_solution, 0.2, settings, restarts=9, bipop=True)
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -72,7 +72,8 @@ def test_the_order_of_trials():
     scores = [scored(value=v, g=-1) for v in (-inf, 0, 1e60, inf)]
     scores += [scored(value=-1, g=g) for g in (1e-9, 1, 1e30)]
     scores += [scored(TrialState.PRUNED, reports=reports) for reports in pruned]
-    assert (np.diff(scores) > 0).all() and scores[-1] < inf
+    assert (np.diff(scores) > 0).all()
+    assert scores[-1] < inf
     assert np.isnan(scored(TrialState.FAIL))
 
 
@@ -141,7 +142,8 @@ def test_going_on_from_earlier_trials(way):
 def test_it_restarts():
     study = run(lambda trial: bowl(trial, 1), 900)
     late = [trial.params["x0"] for trial in study.trials[study.best_trial.number :]]
-    assert study.best_value < 1e-9 and np.ptp(late) > 1
+    assert study.best_value < 1e-9
+    assert np.ptp(late) > 1
 
 
 def test_trials_at_once():

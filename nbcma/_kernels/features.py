@@ -1,4 +1,4 @@
-"""The steps that bounds, integers, categories, constraints, noise and a large n add to a generation.
+"""What bounds, integers, categories, constraints, noise and a large n add to a generation.
 
 The loop calls them by address, so a run compiles only those it needs.
 """
@@ -103,7 +103,7 @@ def penalize(run: Run) -> None:
     if record.discrete and run.box.integers.size < run.dist.n:
         mark_unchanged(run.margin, run.box, run.categories.columns, batch, penalty.typical)
     add_penalties(penalty, batch, run.dist.n + run.categories.columns.size)
-    # How large the terms are that cancel in g: its change over the size of x, not over a wide start.
+    # The terms that cancel in g are as large as its change over the size of x.
     dist, deviations, penalty.terms = run.dist, 1.0, 0.0
     for j in range(dist.n):
         deviations = max(deviations, abs(dist.mean[j]) / dist.stds[j])

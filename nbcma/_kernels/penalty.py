@@ -43,7 +43,7 @@ class Standing(Structure):
 class Penalty(Structure):
     equal: Ints
     G: Table  # g at each row of X
-    C: Table  # for the compiled loop: what the constraints return, with g = sign (c[source] - limit)
+    C: Table  # for the compiled loop: what constraints return; g = sign (c[source] - limit)
     source: Ints
     sign: Floats
     limit: Floats

@@ -1,1 +1,1 @@
-"""The only users of Numba's low-level interface: the cache, structures, SIMD and calls by address."""
+"""The only users of Numba's low-level interface: compiling, structures, SIMD and calls."""

@@ -1,7 +1,8 @@
 """Calls by address.
 
-The loop reaches the objective, the constraints and the variant's kernels through their addresses. So it compiles
-once for all of them and loads from the disk cache, and a run compiles only the parts it uses.
+The loop reaches the objective, the constraints and the variant's kernels through their addresses.
+So it compiles once for all of them and loads from the disk cache, and a run compiles only the parts
+it uses.
 """
 
 import functools

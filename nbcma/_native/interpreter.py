@@ -1,7 +1,7 @@
 """Calling a Python objective from the compiled loop, which then holds the GIL.
 
-Making an array takes a sixth as long as a small NumPy expression. So the objective gets the same one
-again, unless it has kept that or changed more than its values.
+Making an array takes a sixth as long as a small NumPy expression. So the objective gets the same
+one again, unless it has kept that or changed more than its values.
 """
 
 import ctypes

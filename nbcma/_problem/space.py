@@ -133,7 +133,7 @@ class Space:
 
     @cached_property
     def ends(self) -> tuple[Floats, Floats]:
-        """Of the box, in the units of the steps. An integer's include the outer halves of its cells."""
+        """Of the box, in the units of the steps, with the outer halves of integers' cells."""
         low, high = self.low - 0.5 * self.integer, self.high + 0.5 * self.integer
         if self.logs:
             with np.errstate(divide="ignore"):

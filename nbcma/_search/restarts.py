@@ -12,7 +12,8 @@ from .._kernels.run import Run
 from .._native.jit import Floats
 from .._problem.settings import Settings
 from .._variants import Method
-from .runs import Start, age_limit, plan
+from .assembly import plan
+from .runs import Start, age_limit
 
 
 @dataclass

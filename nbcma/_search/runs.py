@@ -1,49 +1,22 @@
-"""Building a run, and widening one."""
+"""Beginning a run, handing over to it from the one before, and widening one."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
-from math import inf, prod, sqrt
+from math import inf, sqrt
 from typing import Any
 
 import numpy as np
 
 from .._checks import UNLIMITED
-from .._kernels import bounds, covariance, features, loop, sampling, single, watching
 from .._kernels.distribution import measure
-from .._kernels.noise import reevaluations
 from .._kernels.run import Run
-from .._kernels.stopping import FIXED, NONE, RECENT, TRAIL
-from .._kernels.tally import PHASES
-from .._native.calls import hook
+from .._kernels.stopping import NONE
 from .._native.jit import Floats, compiled
-from .._native.structure import Shapes, allocate, clone, overwrite
-from .._problem import memory
+from .._problem.parsing import LARGEST
 from .._problem.settings import Settings
 from .._problem.space import Space
 from .._variants import Method
+from .assembly import blank
 from .mapping import box_table, to_search
-
-_PER_VARIABLE = (
-    "dist.mean", "dist.D", "dist.norms", "dist.stds", "dist.p_sigma", "dist.p_c", "dist.sigma0",
-    "batch.z_w", "batch.y_w", "record.x_unit", "record.continuous", "record.best",
-    "record.rest_mean",
-)  # fmt: skip
-_PER_POINT = (
-    "batch.keys", "batch.order", "batch.injected", "batch.w", "batch.w_cov", "rates.weights",
-    "rates.weights_cov",
-)  # fmt: skip
-_PER_CONSTRAINT = (
-    "source", "sign", "limit", "equal", "gamma", "omega", "last_g", "reach", "lag", "centre", "spread", "lowest",
-    "standing.ctol", "standing.g", "standing.amount", "standing.count",
-)  # fmt: skip
-
-_MAX_CONDITION = 1e11  # of the axes: beyond it rounding decides the shortest
-_TRACE = 64  # generations
-_TRIALS = 6  # of each integer's neighbours, on average, before equal values end a run
-_IDLE = 2  # such spans without a better point end a run on integers alone
-# The chance that a settled run's sample changes no discrete variable (Hamano et al. 2025). Such a
-# sample serves only the real variables, so without any it is rarer.
-_STAY, _STAY_DISCRETE = 0.73, 0.4
 
 
 @dataclass
@@ -60,203 +33,9 @@ class Start:
     settled: bool = False  # whether the categories start at those of x, and not all alike
 
 
-def _bytes(shapes: Shapes, own: Shapes) -> int:
-    # The result's covariance takes two more matrices, and the objective a copy of the batch.
-    extra = shapes["batch.X"], *[shapes.get("dist.U", (0,))] * 2
-    return 8 * sum(map(prod, (*shapes.values(), *own.values(), *extra)))
-
-
-def _too_large(shapes: Shapes, own: Shapes, n: int, lam: int) -> MemoryError:
-    advice = "Use a smaller popsize (or max_popsize)."
-    if "dist.U" in shapes and n > lam:
-        advice = "The variants 'sep-cma' and 'lm-ma' need no n by n matrix."
-    return MemoryError(
-        f"{n} variables and {lam} points need {_bytes(shapes, own) / 1e9:,.1f} GB,"
-        f" more than this process can get. {advice}"
-    )
-
-
-def _feature_shapes(settings: Settings, lam: int, rows: int) -> Shapes:
-    space, shapes = settings.space, Shapes()
-    if space.mapped:
-        shapes |= {
-            "box.table": (bounds.ROWS, space.n),
-            "box.logs": (space.logs,),
-            "box.excess": (lam,),
-            "box.shown": (watching.SHOWN, space.x0.size),
-            "box.free": (space.n,),
-            "box.template": space.x0.shape,
-        }
-    if space.integers:
-        shapes |= dict.fromkeys(("box.integers", "margin.chance", "margin.cell"), (space.integers,))
-    if k := space.choices.size:
-        sizes = dict.fromkeys(("q", "s", "G"), int(space.width[space.choices].sum()))
-        sizes |= {"columns": k, "first": k, "starts": k + 1, "weights": lam, "w": lam}
-        shapes |= {f"categories.{name}": (size,) for name, size in sizes.items()}
-    if settings.noise:
-        shapes |= {f"noise.{name}": (2 * lam,) for name in ("both", "shared", "order", "rank")}
-        shapes["noise.average"] = (space.n,)
-    if settings.constraints:
-        m = settings.constraints.equal.size
-        shapes |= {f"penalty.{name}": (m,) for name in _PER_CONSTRAINT}
-        shapes |= {
-            "penalty.G": (rows, m),
-            "penalty.C": (rows, settings.constraints.returned),
-            "penalty.merits": (rows,),
-            "penalty.typical": (rows,),
-            "penalty.column": (rows,),
-        }
-    return shapes
-
-
-def plan(settings: Settings, method: Method[Any], lam: int) -> tuple[Shapes, Shapes]:
-    """The shared arrays of a run and the variant's own. Raises if the run is not possible."""
-    space = settings.space
-    n, size = space.n, space.x0.size
-    if n:
-        method.check(n, lam, size)
-    lam = method.capacity(n or 1, lam)
-    rows = lam + reevaluations(lam) * settings.noise
-    shapes: Shapes = {
-        "tally.rng": (4,), "tally.times": (len(PHASES),), "tally.best_x": (size,),
-        "batch.rng_before": (4,), "batch.X": (rows, size), "batch.values": (rows,),
-        "batch.Z": (rows, n), "record.trail": (2, TRAIL), "record.recent": (RECENT,),
-        **dict.fromkeys(_PER_VARIABLE, (n,)), **dict.fromkeys(_PER_POINT, (lam,)),
-        **_feature_shapes(settings, lam, rows), **method.shapes(n, lam),
-    }  # fmt: skip
-    shapes["traced"] = max(1, min(_TRACE, 100_000 // size) * settings.history), 8 + 2 * size
-    if "dist.M" in shapes and n >= single.LEAST:
-        shapes |= {f"single.{name}": shape for name, shape in single.single_shapes(n, lam).items()}
-    if "batch.Y" in shapes:
-        shapes["batch.Y"] = shapes["batch.Z"]
-    own = method.own_shapes(n or 1, lam)
-    if not memory.fits(_bytes(shapes, own)):
-        raise _too_large(shapes, own, n, lam)
-    return shapes, own
-
-
 def age_limit(n: int, lam: int) -> float:
     """Generations after which a run at CMA-ES's pace is given up."""
     return 100 + 150 * (n + 3) ** 2 / sqrt(lam)
-
-
-def _connect(run: Run, settings: Settings, method: Method[Any]) -> None:
-    """Compile the kernels that the run composes, and note their addresses."""
-    kernels = {
-        "on_ask": loop.ask, "on_sample": sampling.sample, "on_place": sampling.place,
-        "on_tell": loop.tell, "on_count": loop.count,
-    }  # fmt: skip
-    if run.dist.M.size:
-        kernels["on_refactor"] = covariance.refactor
-    if run.single.E.size:
-        kernels |= {
-            "on_sample": features.sample_large,
-            "on_learn": features.learn_large,
-            "on_refactor": features.refactor_large,
-        }
-    if settings.space.mapped:
-        kernels["on_describe"] = watching.describe
-        kernels |= {
-            "on_place": features.place_in_box,
-            "on_limit": features.limit,
-            "on_demote": features.demote,
-        }
-    if settings.space.integers:
-        kernels["on_margin"] = features.margin
-        if method.triangular and (run.dist.U.size or not run.batch.Y.size):
-            kernels["on_centre"] = features.centre_integers
-    if settings.space.choices.size:
-        kernels |= {"on_draw": features.draw_categories, "on_discrete": features.learn_categories}
-    if settings.constraints:
-        kernels |= {
-            "on_count": features.count_feasible,
-            "on_penalize": features.penalize,
-            "on_constrain": features.constrain,
-        }
-    if settings.noise:
-        kernels |= {"on_repeat": features.repeat, "on_compare": features.compare}
-    own = method.kernels if run.dist.n else dict.fromkeys(("on_sample", "on_update"), features.idle)
-    for name, kernel in (kernels | own).items():
-        setattr(run, name, hook(kernel))
-
-
-def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
-    """All of a new run that depends only on sizes and settings."""
-    space, (shapes, own) = settings.space, plan(settings, method, lam)
-    n = space.n
-    try:
-        run = allocate(Run, shapes, method.state, own)
-    except MemoryError:
-        raise _too_large(shapes, own, n, lam) from None
-    dist, batch, record = run.dist, run.batch, run.record
-    dist.n, batch.lam, dist.triangular = n, lam, method.triangular
-    dist.norms[:n] = run.rates.pace = run.rates.c_m = 1.0
-    for matrix in dist.U, dist.M:
-        np.fill_diagonal(matrix[:n], 1.0)
-    batch.low = batch.quartile = batch.median = batch.high = run.tally.best_f = inf
-    record.earlier = record.best_f = record.least_sigma = record.recent[:] = inf
-    record.max_creep = record.max_idle = record.max_gap = run.noise.level = inf
-    record.max_condition, run.pause = _MAX_CONDITION, UNLIMITED
-    record.continuous[:n] = ~space.integer[space.free]
-    if space.mapped:
-        run.box.free[:], run.box.logs[:] = space.free, np.flatnonzero(space.log[space.free])
-    if space.discrete:
-        run.box.integers[:] = np.flatnonzero(space.integer[space.free])
-        stay = _STAY if space.integers < n else _STAY_DISCRETE
-        alpha = run.margin.alpha = run.categories.alpha = 1 - max(
-            _STAY, stay ** (1 / space.discrete)
-        )
-        run.margin.chance[:], record.discrete = 1.0, 1
-        record.patience = int(_TRIALS / (alpha * lam))
-    penalty = run.penalty
-    penalty.run_f = penalty.least = penalty.standing.maxcv = penalty.standing.value = inf
-    if settings.constraints:
-        penalty.newest_wins, penalty.typical[:] = settings.noise, 1
-        # Penalized values rise while the multipliers grow, so they prove no stagnation.
-        record.endurance = 300 + 100 * n
-    if space.integers == n:
-        record.max_idle = _IDLE * (10 + 30 * n // lam + record.patience)
-    if n:
-        method.start(run, space.free)
-    if space.fixed:
-        record.report = FIXED
-    _connect(run, settings, method)
-    run.needed = loop.cost(lam, settings.noise)
-    return run
-
-
-# Building a small run takes as long as solving a small problem, so recent ones are copied.
-_PATTERNS: dict[Hashable, tuple[Run, list[Run]]] = {}  # with the copies that are no longer in use
-
-
-def _blank(settings: Settings, method: Method[Any], lam: int) -> Run:
-    space, constraints = settings.space, settings.constraints
-    key: Hashable = method, lam, space.n, settings.noise, settings.history
-    if space.mapped or constraints:
-        masks = space.free, space.integer, space.log, space.width[space.choices]
-        sizes = constraints and (constraints.equal.size, constraints.returned)
-        key = key, space.mapped, sizes, *(mask.tobytes() for mask in masks)
-    spare: list[Run] | None
-    if known := _PATTERNS.get(key):
-        pattern, spare = known
-        try:
-            return overwrite(spare.pop(), pattern)
-        except IndexError:
-            run = clone(pattern)
-    else:
-        run, spare = _build(settings, method, lam), None
-        if run.batch.Z.size + run.dist.U.size < 10_000:
-            if len(_PATTERNS) >= 32:
-                _PATTERNS.clear()
-            _PATTERNS[key] = clone(run), (spare := [])
-    vars(run)["spare"] = spare
-    return run
-
-
-def give_back(run: Run) -> None:
-    """Let a later search use the memory of a run that nothing will look at again."""
-    if (spare := vars(run)["spare"]) is not None and not spare:
-        spare.append(run)
 
 
 def _start_categories(run: Run, space: Space, start: Start) -> None:
@@ -278,7 +57,7 @@ def _start_shape(run: Run, root: Floats) -> None:
 
 def new_run(settings: Settings, start: Start) -> Run:
     space, limits = settings.space, settings.limits
-    run = _blank(settings, start.method, start.popsize)
+    run = blank(settings, start.method, start.popsize)
     dist, record, tally, n = run.dist, run.record, run.tally, space.n
     steps = start.steps
     if space.mapped:
@@ -337,3 +116,35 @@ def widen(run: Run, method: Method[Any], steps: Floats) -> None:
     record.streak = record.close = record.flat = record.resting = record.trail_size = 0
     record.recent[:] = record.least_sigma = inf
     method.reopen(run)
+
+
+def limit_units(run: Run, space: Space, steps: Floats) -> None:
+    """A sigma0 of 1e12, or a box of ±1e20, says nothing about the accuracy that is wanted."""
+    size = abs(space.flat.x0)
+    if 1e3 * min(size.tolist()) < run.dist.unit:
+        size = np.minimum(size, LARGEST)
+        size[size == 0] = max(1.0, size.max())
+        run.record.x_unit[: space.n] = np.minimum(steps, 1e3 * size)[space.free]
+
+
+def keep_units(old: Run, new: Run) -> None:
+    """A run from the best point has small steps, but the tolerances of the one before."""
+    record, n = new.record, new.dist.n
+    record.best_f, record.f_unit = new.tally.best_f, old.record.f_unit
+    record.x_unit[:n] = np.minimum(old.record.x_unit[:n], 1e3 * record.x_unit[:n])
+
+
+def still_feasible(settings: Settings, run: Run, steps: Floats) -> bool:
+    """Take the constraints' tolerances anew at the best point, and give it up if it misses them."""
+    flat, tally, standing = settings.flat, run.tally, run.penalty.standing
+    assert flat.constraints
+    standing.ctol[:] = flat.constraints.tolerances(
+        flat.space, settings.space.flatten(tally.best_x), steps
+    )
+    violations = flat.constraints.violations(standing.g)
+    if tally.best_f < inf and (violations > 2 * standing.ctol).any():
+        standing.value, tally.best_f, run.penalty.run_f = tally.best_f, inf, inf
+        return False
+    if tally.best_f < inf and flat.constraints.ctol is None:  # no change for a small excess
+        np.maximum(standing.ctol, violations, out=standing.ctol)
+    return True

@@ -5,7 +5,7 @@ probes, or a generation of the current run. After each batch `_decide` works out
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -16,45 +16,17 @@ from .._kernels.tally import LIMITS, limit_met
 from .._native.calls import direct
 from .._native.clock import clock
 from .._native.jit import Floats, Words
-from .._problem.parsing import LARGEST
 from .._problem.settings import Settings
 from . import first_steps, mapping
 from .check import Brief, Finding, check
+from .course import Course, Ends
 from .injection import inject, match_rows
 from .outcomes import CONVERGED
 from .portfolio import Portfolio
 from .probing import Log, Probed, Probing, Procedure
 from .restarts import Schedule
-from .runs import Start, carry_over, new_run, widen
+from .runs import Start, carry_over, keep_units, limit_units, new_run, still_feasible, widen
 from .verdict import Action, Ending, Verdict, finest_slack
-
-
-def _nothing() -> Floats:
-    return np.zeros(0)
-
-
-@dataclass
-class Course:
-    """How far the search has come, besides what its parts keep."""
-
-    steps: Floats  # of the first run
-    wide: Floats  # of the runs that look further
-    warm: bool = False  # whether those come from an earlier search, and may be far too small
-    box_due: bool = False  # whether a run over the whole box is still to come
-    follow_up: bool = False  # whether the current run began at the best point
-    popsize: int = 0  # with which it began
-    nrestarts: int = 0
-
-
-@dataclass
-class Ends:
-    """The two evaluations outside the generations."""
-
-    started: bool = False
-    closed_at: int = -1  # nit when the final mean was evaluated
-    final_x: Floats = field(default_factory=_nothing)
-    final_f: float = inf
-    final_maxcv: float = 0.0
 
 
 class Search:
@@ -350,24 +322,17 @@ class Search:
         """Make a new run the current one."""
         settings, space = self.settings, self.settings.space
         run = new_run(settings, start)
-        record, n = run.record, space.n
+        record = run.record
         if not first:
             carry_over(self.run, run)
             if not self.course.warm:
                 record.max_unit = self.run.record.max_unit or self.run.record.f_unit
         if follow_up:
-            old = self.run.record
-            record.best_f, record.f_unit = run.tally.best_f, old.f_unit
-            record.x_unit[:n] = np.minimum(old.x_unit[:n], 1e3 * record.x_unit[:n])
+            keep_units(self.run, run)
         else:
-            # A sigma0 of 1e12, or a box of ±1e20, says nothing about the accuracy that is wanted.
-            size = abs(space.flat.x0)
-            if 1e3 * min(size.tolist()) < run.dist.unit:
-                size = np.minimum(size, LARGEST)
-                size[size == 0] = max(1.0, size.max())
-                record.x_unit[:n] = np.minimum(start.steps, 1e3 * size)[space.free]
+            limit_units(run, space, start.steps)
             if not (settings.noise or settings.constraints):
-                record.earlier, record.max_gap = self.schedule.level, self.schedule.gap(n)
+                record.earlier, record.max_gap = self.schedule.level, self.schedule.gap(space.n)
         # The first run of "auto" is as patient as a single one: fits need long in their valleys.
         if settings.restarts and (self.course.nrestarts or not settings.auto):
             self.schedule.limit(run, start.popsize)
@@ -445,17 +410,10 @@ class Search:
 
     def _rescale_constraints(self) -> bool:
         """Take the tolerances anew at the best point. Returns whether it is feasible no longer."""
-        constraints, space = self.settings.flat.constraints, self.settings.flat.space
-        if not constraints:
+        if not self.settings.constraints or still_feasible(
+            self.settings, self.run, self.course.steps
+        ):
             return False
-        tally, standing, steps = self.run.tally, self.run.penalty.standing, self.course.steps
-        x = self._flat_best()
-        standing.ctol[:] = constraints.tolerances(space, x, steps)
-        if tally.best_f == inf or (constraints.violations(standing.g) <= 2 * standing.ctol).all():
-            if tally.best_f < inf and constraints.ctol is None:  # no change for a small excess
-                np.maximum(standing.ctol, constraints.violations(standing.g), out=standing.ctol)
-            return False
-        standing.value, tally.best_f, self.run.penalty.run_f = tally.best_f, inf, inf
         self.verdict.stop = ""
         return True
 

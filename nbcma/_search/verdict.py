@@ -89,12 +89,16 @@ class Ending:
         if run.on_penalize:
             # Multipliers grow without end where a run is stuck, and must not excuse that.
             most = _DEAREST * record.f_unit
-            prices = np.minimum(abs(run.penalty.gamma), most / np.maximum(run.penalty.reach, 1e-100))
+            prices = np.minimum(
+                abs(run.penalty.gamma), most / np.maximum(run.penalty.reach, 1e-100)
+            )
             bought = float(prices @ run.penalty.standing.ctol)  # by using up the tolerances
             slack += 100 * BAND * bought
             below = slack + 3 * bought
             # The Lagrangian's minimum is a lower bound, which is exact only with exact multipliers.
-            scale = max(abs(level), 0.01 * min(1.0, record.f_unit), 1e-3 * min(run.penalty.terms, most))
+            scale = max(
+                abs(level), 0.01 * min(1.0, record.f_unit), 1e-3 * min(run.penalty.terms, most)
+            )
             above = below + _GAP * scale
         return cls(stop, level, slack, below, above, report == "ftol")
 

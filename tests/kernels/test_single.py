@@ -56,7 +56,8 @@ def test_a_condition_number_of_1e14_is_solved():
     rotation = stats.ortho_group.rvs(40, random_state=0)
     args = np.geomspace(1, 1e7, 40)[:, None] * rotation, np.full(40, 1e3)
     result = nbcma.minimize(quadratic, np.full(40, 990.0), 3, args=args, rng=0)
-    assert result.success and result.fun < 1e-8
+    assert result.success
+    assert result.fun < 1e-8
 
 
 @pytest.mark.parametrize("variant", ["cma", "dd-cma", "lra-cma", "bcma"])

@@ -341,7 +341,9 @@ def test_a_python_objective_owns_its_argument(abuse):
     kept, copies = [], []
 
     def fun(x):
-        assert x.shape == (4,) and x.flags.writeable and x.flags.owndata
+        assert x.shape == (4,)
+        assert x.flags.writeable
+        assert x.flags.owndata
         copies.append(x.copy())
         abuse(x, kept)
         return rosenbrock(copies[-1])
@@ -359,7 +361,8 @@ def test_a_python_objective_leaks_no_reference():
     value, box = np.float64(1.5), np.array([2.5])
     calls, before = itertools.count(), [sys.getrefcount(value), sys.getrefcount(box)]
     minimize(lambda x: box if next(calls) % 2 else value, np.zeros(3), 1, maxiter=50)
-    assert next(calls) > 100 and [sys.getrefcount(value), sys.getrefcount(box)] == before
+    assert next(calls) > 100
+    assert [sys.getrefcount(value), sys.getrefcount(box)] == before
 
 
 @numba.njit
@@ -418,7 +421,7 @@ def test_compile_fills_the_cache_and_compiling_is_announced(tmp_path):
     cases = """[
                     {"variant": "auto", "maxfev": 999}, {"variant": "xnes-lra", "history": True},
                     {"bounds": [(0, 5)], "integrality": [1, 0, 0], "noise": True},
-                    {"constraints": LinearConstraint([1, 1, 1], 1), "restarts": "ipop", "maxfev": 3000},
+                    {"constraints": LinearConstraint([1, 1, 1], 1), "restarts": "ipop"},
                 ]"""
     assert python(solve.format(cases), **cache).split() == ["0", "False"]
 

@@ -149,7 +149,7 @@ def test_sigkill_at_random_moments(path):
     expected = minimize(rastrigin, np.full(30, 3), 2, **options)
     code = f"""
         import nbcma
-        nbcma._output.checkpoint._SHARE = 1.0  # save all the time, so that kills land inside writes too
+        nbcma._output.checkpoint._SHARE = 1.0  # so that kills land inside writes too
         from nbcma.functions import rastrigin
         nbcma.minimize(rastrigin, [1], maxiter=1)
         print(flush=True)

@@ -88,12 +88,14 @@ def test_a_rare_choice_is_found_before_success():
 def test_as_few_evaluations_as_catcma(k, theirs):
     for args, median in zip(variables.PROBLEMS.values(), theirs, strict=True):
         nfev, solved = np.array([variables.ours(args, k, seed) for seed in range(30)]).T
-        assert solved.all() and np.median(nfev) <= 1.1 * median
+        assert solved.all()
+        assert np.median(nfev) <= 1.1 * median
 
 
 def test_onemax():
     nfev, solved = np.array([variables.onemax_ours(50, seed) for seed in range(30)]).T
-    assert solved.all() and np.median(nfev) <= 800
+    assert solved.all()
+    assert np.median(nfev) <= 800
 
 
 @seeds

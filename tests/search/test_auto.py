@@ -15,14 +15,17 @@ def auto(fun, x0, maxfev, sigma0=1, **options):
 @seeds
 def test_a_smooth_problem_takes_a_small_budget(seed):
     result = auto(rosenbrock, np.zeros(10), 1500, ftarget=1e-8, rng=seed)
-    assert result.success and result.methods[0] == "bfgs" and "bfgs" in result.message
+    assert result.success
+    assert result.methods[0] == "bfgs"
+    assert "bfgs" in result.message
 
 
 @seeds
 def test_a_separable_problem_is_searched_by_coordinates(seed):
     given = {"bounds": [(-4, 6)], "ftarget": 1e-8, "rng": seed}
     result = auto(rastrigin, np.full(10, 3.3), 5000, **given)
-    assert result.success and "coordinates" in result.methods
+    assert result.success
+    assert "coordinates" in result.methods
     assert "coordinates" not in auto(quadratic, np.ones(5), 3000, args=ellipsoid_args(5, 0)).methods
 
 
@@ -31,14 +34,17 @@ def test_a_separable_problem_is_searched_by_coordinates(seed):
 def test_any_budget_is_kept(maxfev, sigma0):
     spy = Spy(rosenbrock)
     result = auto(spy, np.zeros(4), maxfev, sigma0, bounds=[(-1, 3)])
-    assert len(spy.values) == result.nfev <= maxfev and result.fun == min(spy.values)
+    assert len(spy.values) == result.nfev <= maxfev
+    assert result.fun == min(spy.values)
     assert result.success == (maxfev == 2000)
 
 
 @seeds
 def test_noise_is_noticed(seed):
     result = auto(additive_noise(sphere, 1, rng=seed), np.full(5, 3.0), 20_000, rng=seed)
-    assert "noise" in result.methods and sphere(result.x) < 0.05 and not result.success
+    assert "noise" in result.methods
+    assert sphere(result.x) < 0.05
+    assert not result.success
 
 
 @pytest.mark.parametrize("n", [1, 60, 600])

@@ -19,7 +19,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:overflow")
 def test_a_decay_fit_in_a_loose_box(top, seed):
     t = np.linspace(0, 5, 20)
     y = 3 * np.exp(-0.7 * t) + 1
-    misfit = lambda p: np.sum((p[0] * np.exp(-p[1] * t) + p[2] - y) ** 2)
+
+    def misfit(p):
+        return np.sum((p[0] * np.exp(-p[1] * t) + p[2] - y) ** 2)
+
     check(minimize(misfit, [2.5, 1, 0.8], bounds=[(0, top)], rng=seed), [3, 0.7, 1])
 
 
@@ -28,7 +31,10 @@ def test_a_decay_fit_in_a_loose_box(top, seed):
 def test_a_decay_fit_with_a_tiny_rate(rate, seed):
     t = np.linspace(0, 2.5 / rate, 12)
     y = 3000 + 900 * np.exp(-rate * t)
-    misfit = lambda p: np.sum((p[2] + p[1] * np.exp(-p[0] * t) - y) ** 2)
+
+    def misfit(p):
+        return np.sum((p[2] + p[1] * np.exp(-p[0] * t) - y) ** 2)
+
     check(minimize(misfit, [0.8 * rate, 1000, 2900], rng=seed), [rate, 900, 3000])
 
 

@@ -47,4 +47,6 @@ def test_noise_that_stays(condition, limit):
             lambda x, fun=fun, rng=rng: fun(x) + rng.normal(), np.full(10, 3.0), 2,
             bounds=[(-5, 5)], noise=True, maxfev=1e5, rng=seed,
         )  # fmt: skip
-        assert fun(result.x) < limit and result.nfev > 99_000 and not result.success
+        assert fun(result.x) < limit
+        assert result.nfev > 99_000
+        assert not result.success

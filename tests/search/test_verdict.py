@@ -93,13 +93,18 @@ def test_getting_caught_on_a_ridge_is_no_success():
 @seeds
 def test_a_penalty_around_a_small_region(seed):
     centre = np.linspace(1, 2, 10)
-    fun = lambda x: np.sum((x - centre) ** 2) if abs(x - centre).max() < 0.5 else 1e10
+
+    def fun(x):
+        return np.sum((x - centre) ** 2) if abs(x - centre).max() < 0.5 else 1e10
+
     check(minimize(fun, centre + 0.25, rng=seed), centre)
 
 
 @seeds
 def test_a_penalty_does_not_set_the_tolerance(seed):
-    fun = lambda x: 1e-12 * rosen(x) if min(x[:2]) > 0 else 1e10
+    def fun(x):
+        return 1e-12 * rosen(x) if min(x[:2]) > 0 else 1e10
+
     check(minimize(fun, [0.1] * 4, 0.5, rng=seed), np.ones(4))
 
 

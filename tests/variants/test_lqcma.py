@@ -102,7 +102,8 @@ def test_only_true_values_are_reported(seed):
     spy = Spy(ackley)
     result = minimize(spy, np.full(4, 2.0), 1, "lq-cma", bounds=[(-1, 9)], rng=seed)
     assert (result.fun, result.nfev) == (min(spy.values), len(spy.values))
-    assert result.success and result.fun == ackley(result.x)
+    assert result.success
+    assert result.fun == ackley(result.x)
 
 
 def test_a_copy_in_mid_generation_goes_on_alike():
