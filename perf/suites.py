@@ -1,8 +1,9 @@
 """COCO's bbob, bbob-mixint and bbob-constrained: what is solved, and whether success is true.
 
-Each problem gets one call from COCO's own start. A success is false if probing around `x` finds a
+Each problem gets one call from COCO's own start. After a success, probes look around `x` for a
 feasible point that is better by 1e-8 max(1, |f|): a neighbour in one integer, or a step of 1e-7 to
-1e-5 in the real variables, along each axis and in 100 random directions.
+1e-5 in the real variables, along each axis and in 100 random directions. The success is false unless
+a ridge lies in between: Schaffer's functions have true minima in basins only 1e-6 wide.
 """
 
 import argparse
@@ -36,18 +37,23 @@ def problem(suite, function, n, instance):
 
 
 def improvable(f, x, value, rng):
+    """Whether a better point is near, and whether one can be reached without climbing."""
     n, k = f.dimension, f.number_of_integer_variables
     directions = np.vstack([np.eye(n), rng.normal(size=(100, n)) / n**0.5]) * (np.arange(n) >= k)
     steps = np.vstack([np.eye(n)[:k], *(radius * directions for radius in (1e-7, 1e-6, 1e-5))])
+    near, size = False, max(1, abs(value))
     for probe in np.clip(np.vstack([x + steps, x - steps]), f.lower_bounds, f.upper_bounds):
         feasible = not f.number_of_constraints or (f.constraint(probe) <= 0).all()
-        if feasible and f(probe) < value - 1e-8 * max(1, abs(value)):
-            return True
-    return False
+        if feasible and f(probe) < value - 1e-8 * size:
+            near, way = True, np.linspace(x, probe, 50) if (probe == x)[:k].all() else [probe]
+            if max(map(f, way)) < value + 1e-12 * size:
+                return True, True
+    return near, False
 
 
 def run_nbcma(suite, n, options, function, instance):
-    """Whether the final target was hit, success was reported, and that was false; the cost."""
+    """Whether the final target was hit, success was reported, and that was false; the cost; and
+    whether a better point is near."""
     rng = np.random.default_rng([n, function, instance])
     with problem(suite, function, n, instance) as f, warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -60,8 +66,8 @@ def run_nbcma(suite, n, options, function, instance):
             restarts=options.restarts, maxfev=options.budget * n, rng=rng,
         )  # fmt: skip
         solved = f.final_target_hit
-        false = result.success and improvable(f, result.x, result.fun, rng)
-    return bool(solved), result.success, false, result.nfev, result.stop
+        near, false = improvable(f, result.x, result.fun, rng) if result.success else (0, 0)
+    return bool(solved), result.success, false, result.nfev, near
 
 
 def run_pycma(suite, n, options, function, instance):
@@ -90,8 +96,8 @@ def run_pycma(suite, n, options, function, instance):
             }  # fmt: skip
             cma.fmin2(f, f.initial_solution, 0.2, settings, restarts=9, bipop=True)
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(json.dumps([bool(f.final_target_hit), False, False, f.evaluations, ""]))
-    return json.loads(path.read_text())
+            path.write_text(json.dumps([bool(f.final_target_hit), False, False, f.evaluations]))
+    return *json.loads(path.read_text())[:4], False
 
 
 def main():
@@ -113,11 +119,12 @@ def main():
             for n in options.dims or DIMS[suite]:
                 run = partial(run_pycma if options.pycma else run_nbcma, suite, n, options)
                 rows = list(pool.map(run, *zip(*cases, strict=True)))
-                solved, success, false, nfev = np.array([row[:4] for row in rows]).T
+                solved, success, false, nfev, near = np.array(rows).T
                 print(
                     f"{suite:17} n={n:<3} runs {len(cases)}  solved {solved.sum()}"
                     f" (of which say so {(solved * success).sum()})  successes {success.sum()}"
-                    f"  false {false.sum()}  median evaluations {np.median(nfev):.0f}",
+                    f"  false {false.sum()}  behind a ridge {(near - false).sum()}"
+                    f"  median evaluations {np.median(nfev):.0f}",
                     *(f"\n  false: f{f} instance {i}" for f, i in np.array(cases)[false > 0]),
                     flush=True,
                 )
