@@ -41,7 +41,8 @@ def test_sigterm_saves_ends_the_workers_and_then_the_process(path, tmp_path):
             if intermediate_result.nit == 5:
                 print("buffered")
                 pathlib.Path("late").touch()
-        nbcma.minimize(fun, {X0.tolist()}, 1, workers=2, callback=callback, checkpoint="run.npz", rng=0)
+        options = dict(workers=2, callback=callback, checkpoint="run.npz", rng=0)
+        nbcma.minimize(fun, {X0.tolist()}, 1, **options)
     """
     done = subprocess.run(
         command(code), env=environment(), cwd=tmp_path, capture_output=True, text=True, timeout=300

@@ -4,7 +4,7 @@ import contextlib
 import pickle
 import threading
 from concurrent.futures import BrokenExecutor
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import distributed
@@ -48,8 +48,9 @@ class _Task:
     def __call__(self, *scattered: Any) -> Reply:
         job, plugins = self._job, distributed.get_worker().plugins
         if self._signs:  # first, or an objective that is fatal to load would be sent for ever
-            distributed.get_client().set_metadata([_name(job.tag), str(job.number)], True)
-        work = plugins[_name(job.tag)].work()
+            client: Any = distributed.get_client()
+            client.set_metadata([_name(job.tag), str(job.number)], True)
+        work = cast(_Objective, plugins[_name(job.tag)]).work()
         args = dict(enumerate(work.args)) | dict(zip(self._places, scattered, strict=True))
         return loudly(work(job, tuple(args.values())))
 
@@ -79,7 +80,8 @@ class Cluster(Futures):
         super().__init__(failures)
         self._client = client = client_of(workers)
         self._executor = client.get_executor() if workers is client else workers
-        self._scattered = {i: arg for i, arg in enumerate(work.args) if distributed.futures_of(arg)}
+        futures_of: Any = distributed.futures_of
+        self._scattered = {i: arg for i, arg in enumerate(work.args) if futures_of(arg)}
         args = tuple(None if i in self._scattered else arg for i, arg in enumerate(work.args))
         self._plugin: _Objective | None = _Objective(Work(work.fun, args))
         self._survives = issubclass(KilledWorker, failures.kinds)

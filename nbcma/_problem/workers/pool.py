@@ -54,7 +54,7 @@ class Pool:
         return self._failures.absorb(outcome.error)
 
     def _fatal(self, raised: Raised) -> bool:
-        kinds = EvaluationTimeout, *self._failures.kinds
+        kinds: tuple[type[Exception], ...] = EvaluationTimeout, *self._failures.kinds
         return not (raised.catchable and isinstance(raised.error, kinds))
 
     def __call__(self, X: Floats) -> list[float]:
