@@ -94,8 +94,8 @@ def generator_state(rng: Any, seed: Any) -> Words:
         raise TypeError("rng and seed are synonyms: give only one")
     name, source = ("rng", rng) if seed is None else ("seed", seed)
     if source is None:
-        return np.frombuffer(os.urandom(32), np.uint64)
-    return _from_seed(name, source) if type(source) is int else _from_source(name, source)
+        return np.frombuffer(os.urandom(32), np.uint64).copy()
+    return _from_seed(name, source).copy() if type(source) is int else _from_source(name, source)
 
 
 @functools.lru_cache(maxsize=16)

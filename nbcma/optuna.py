@@ -5,7 +5,7 @@ import threading
 import zlib
 from collections import Counter
 from collections.abc import Mapping
-from math import inf, isnan, log
+from math import inf, isclose, isnan, log
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,13 @@ _LARGEST = 8  # times the first population, after restarts
 def _chosen(trial: FrozenTrial) -> bool:
     """Whether the user enqueued or added it."""
     return "fixed_params" in trial.system_attrs or trial.datetime_start == trial.datetime_complete
+
+
+def _alike(params: dict[str, Any], proposed: dict[str, Any]) -> bool:
+    pairs = [(value, proposed.get(name)) for name, value in params.items()]
+    return bool(pairs) and all(
+        isclose(a, b, rel_tol=1e-12) if type(a) is type(b) is float else a == b for a, b in pairs
+    )
 
 
 class _Ledger:
@@ -154,7 +161,7 @@ class _Search:
         params = self._propose(number)
         # Another process with the same results proposes the same minimizer of its model.
         others = ledger.running + [trial for _, trial in ledger.finished[-2 * self._popsize :]]
-        if any(trial.params == params and trial.number not in self._own for trial in others):
+        if any(trial.number not in self._own and _alike(trial.params, params) for trial in others):
             params = self._propose(number)
         return params
 

@@ -94,7 +94,11 @@ class Ending:
             )
             bought = float(prices @ run.penalty.standing.ctol)  # by using up the tolerances
             slack += 100 * BAND * bought
-            below = slack + 3 * bought
+            # A constraint that can be met only to within ctol stays in the level, at any price.
+            g = abs(run.penalty.last_g) * (abs(run.penalty.last_g) <= run.penalty.standing.ctol)
+            below = slack + 3 * (
+                bought + float(g @ (abs(run.penalty.gamma) + run.penalty.omega * g))
+            )
             # The Lagrangian's minimum is a lower bound, which is exact only with exact multipliers.
             scale = max(
                 abs(level), 0.01 * min(1.0, record.f_unit), 1e-3 * min(run.penalty.terms, most)

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 import tqdm
-from scipy.optimize import LinearConstraint, OptimizeWarning
+from scipy.optimize import OptimizeWarning
 
 from nbcma import Optimizer, minimize
 from nbcma._output import archive
@@ -56,7 +56,8 @@ def test_sigterm_saves_ends_the_workers_and_then_the_process(path, tmp_path):
 @posix
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGUSR1", "SIGINT"])
 def test_a_handler_of_the_users_waits_for_a_consistent_state(name, path, monkeypatch):
-    options = {"constraints": LinearConstraint(np.ones(4), 1), "maxiter": 30, "rng": 0}
+    limit = {"type": "ineq", "fun": lambda x: x.sum() - 1}  # so that Python sees each generation
+    options = {"constraints": limit, "maxiter": 30, "rng": 0}
     number, after = getattr(signal, name), Search._after_generations
 
     def handler(*_):
@@ -66,7 +67,7 @@ def test_a_handler_of_the_users_waits_for_a_consistent_state(name, path, monkeyp
         search.run.dist.sigma *= 2
         signal.raise_signal(number)
         search.run.dist.sigma /= 2
-        after(search)
+        return after(search)
 
     previous = signal.signal(number, handler)
     try:

@@ -13,7 +13,7 @@ import nbcma
 from nbcma import minimize
 from nbcma.__main__ import STARTS, main
 from nbcma.functions import rastrigin, rosenbrock, sphere
-from tests.helpers import NAMES, Spy, assert_same, dimension
+from tests.helpers import NAMES, Spy, assert_same, dimension, step
 
 X0 = np.full(3, 3.0)
 
@@ -39,9 +39,27 @@ def test_history_records_each_generation():
     assert_same(result, minimize(rosenbrock, X0, 1, maxiter=30, rng=0))
 
 
+@pytest.mark.parametrize("bounds", [None, [(2, 9)]])
+@pytest.mark.parametrize("variant", ["cma", "sep-cma", "lq-cma"])
+def test_the_compiled_loop_keeps_the_same_history(variant, bounds):
+    def solve(**options):
+        given = {"bounds": bounds, "maxiter": 200, "history": True, "rng": 0}
+        return minimize(rosenbrock, np.full(30, 3.0), 1, variant, **given, **options)
+
+    assert_same(solve(), solve(callback=lambda x: None))
+
+
+def test_interpolated_axes_are_close_and_the_last_are_exact():
+    opt, axes = nbcma.Optimizer(np.full(30, 3.0), 1, history=True, rng=0), []
+    for _ in range(150):
+        axes.append(np.linalg.eigvalsh(step(opt, rosenbrock).cov)[::-1] ** 0.5)
+    np.testing.assert_allclose(opt.result.history.axes, axes, rtol=0.1)
+    np.testing.assert_allclose(opt.result.history.axes[[0, -1]], np.array(axes)[[0, -1]])
+
+
 def test_history_thins_out():
     opt = nbcma.Optimizer(X0, history=True, rng=0)
-    opt._recorder.capacity = 16
+    opt._recorder._capacity = 16
     for _ in range(101):
         opt.tell(opt.ask(), np.arange(7))
     assert opt.result.history.nit.tolist() == [*range(8, 101, 8), 101]

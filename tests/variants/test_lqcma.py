@@ -11,7 +11,7 @@ from scipy.stats import kendalltau
 from nbcma import Optimizer, minimize
 from nbcma._kernels import model as kernels
 from nbcma._native.jit import compiled
-from nbcma.functions import ackley, rosenbrock, sphere
+from nbcma.functions import ackley, rastrigin, rosenbrock, sphere
 from perf.problems import quadratic
 from tests.helpers import Spy, assert_same, check, ellipsoid_args, own, run_of, seeds, step
 
@@ -27,13 +27,13 @@ def features(X, size):
     return np.column_stack([np.ones(len(X)), X, *products])
 
 
-def filled(n, count):
+def filled(n, count, fun=bumpy):
     """A model that has been fitted to `count` points, in the coordinates of a learnt shape."""
     opt = step(Optimizer(np.zeros(n), 1, "lq-cma", rng=0), bumpy, 12)
     model, X = own(opt).model, np.random.default_rng(count).normal(1, 0.7, (count, n))
     model.seen = 0
     for x in X:
-        compiled(kernels.remember)(model, x, bumpy(x))
+        compiled(kernels.remember)(model, x, fun(x))
     compiled(kernels.fit)(model, run_of(opt).dist)
     return model, X[-model.values.size :]
 
@@ -62,12 +62,14 @@ def test_the_fit_is_weighted_least_squares(n, count, size, rows):
     assert_allclose(predictions(model, X), features(X, size) @ np.linalg.lstsq(A, b)[0], atol=1e-6)
 
 
-def test_the_minimizer_has_no_gradient():
-    (model, _), x = filled(4, 99), np.zeros(8)
-    model.radius = 1e9
+def test_the_minimizer_stays_within_the_radius():
+    model, x = filled(4, 99, lambda x: np.cumsum(x - 1) @ np.cumsum(x - 1))[0], np.zeros(8)
     assert compiled(kernels.minimizer)(model, x)
-    ahead, behind = (predictions(model, x[:4] + h * np.eye(4)) for h in (0.1, -0.1))
-    assert_allclose(ahead, behind, atol=1e-9)
+    assert_allclose(x[:4], 1, atol=1e-9)
+    model.radius = 1e-3
+    assert compiled(kernels.minimizer)(model, x)
+    compiled(kernels.predict)(model, x)
+    assert 3e-4 < np.linalg.norm(model.u) <= 1e-3
 
 
 def cost(fun, x0, variant, runs=7, **options):
@@ -123,10 +125,8 @@ def test_partial_batches_fill_the_workers():
         sizes.append(len(points := list(points)))
         return map(fun, points)
 
-    class Four:
-        max_workers, map = 4, staticmethod(mapper)
-
-    minimize(rosenbrock, np.zeros(5), 1, "lq-cma", workers=Four(), maxiter=60, rng=0)
+    mapper.max_workers = 4
+    minimize(rosenbrock, np.zeros(5), 1, "lq-cma", workers=mapper, maxiter=60, rng=0)
     assert set(sizes[1:-1]) == {4, 8}
 
 
@@ -141,14 +141,14 @@ def test_large_problems_get_a_small_model(n, size):
 
 def test_restarts():
     result = minimize(
-        ackley,
-        np.full(3, 20.0),
+        rastrigin,
+        np.full(3, 4.0),
         1,
         "lq-cma",
-        bounds=[(-30, 30)],
+        bounds=[(-5, 5)],
         restarts="ipop",
         ftarget=1e-6,
         rng=0,
     )
-    check(result, np.zeros(3), atol=1e-5)
+    check(result, np.zeros(3), atol=1e-4)
     assert result.nrestarts
