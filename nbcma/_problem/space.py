@@ -178,10 +178,13 @@ class Space:
         t[j] = np.log(np.maximum(x[j], TINY)) - np.log(self.x0[j])
         return np.clip(t, self.flat.low, self.flat.high)
 
-    def unflatten(self, T: Floats) -> Floats:
+    def unflatten(self, T: Floats, known: Floats | None = None) -> Floats:
+        """The coordinates of a `known` point come back exactly."""
         if not (self.logs and (j := self._bent).size):
             return T
         X = T.copy()
         with np.errstate(over="ignore"):
             X[..., j] = np.clip(self.x0[j] * np.exp(T[..., j]), TINY, HUGE)
+        if known is not None and known.size:
+            X = np.where(self.flatten(known) == T, known, X)
         return np.clip(X, self.low, self.high)

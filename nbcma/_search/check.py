@@ -46,6 +46,7 @@ class Finding:
     repeatable: bool = True  # whether the point gave its value again
     kinked: bool = False
     flat: bool = False  # whether the first probes all gave that same value
+    plateau: Floats | float = 0.0  # how far up each variable went without an effect
 
 
 def _between(near: Floats, far: Floats) -> Floats:
@@ -65,6 +66,7 @@ class _Check:
         self.project: Projection | None = None
         free = settings.space.free
         self.column, self.sign = np.tile(free, 2), np.repeat([-1.0, 1.0], free.size)
+        self.plateau = np.zeros(self.x.size)
         self.rungs: list[tuple[Ints, Floats, Floats]] = []  # sides, distances and rises
 
     def _merits(self, probed: Probed) -> Floats:
@@ -170,6 +172,7 @@ class _Check:
                 flat & (abs(rise) < 1e-4 * slack) & ~integer[sides], _RUNG**2, _RUNG
             )
             sides = sides[further & ~integer[sides] & (rise < inf)]
+        self.plateau[space.free] = (near - centre)[space.n :]
         if lowest.min(initial=0.0) >= -slack:
             jumps = (first_rise > _JUMP * slack) & (near != centre) & ~integer
             yield from self._find_edges(np.flatnonzero(jumps), near, far)
@@ -221,4 +224,4 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     kinked = (yield from state.climb()) if repeatable and state.f < inf else False
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
     flat = bool(rises.size and not rises.any())
-    return Finding(state.f, state.suited_steps(), repeatable, kinked, flat)
+    return Finding(state.f, state.suited_steps(), repeatable, kinked, flat, state.plateau)

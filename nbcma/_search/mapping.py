@@ -12,6 +12,8 @@ from .._native.jit import Floats, compiled
 from .._problem.parsing import LARGEST
 from .._problem.space import HUGE, TINY, Space
 
+_LOG_STEP = 5.0
+
 
 def box_table(space: Space, steps: Floats) -> Floats:
     """The rows of `Box.table`. The bent margins follow the steps, so units do not matter."""
@@ -20,6 +22,8 @@ def box_table(space: Space, steps: Floats) -> Floats:
     outer = np.where(space.integer, inf, margin)  # integers are clipped, not mirrored or bent
     inner = np.where(space.integer, -inf, margin)
     widest = np.maximum(width / 3, 1 / LARGEST)
+    if space.logs:  # towards 0 they lose all effect, and nothing else would hold their steps
+        widest = np.where(space.log, np.minimum(widest, np.maximum(steps, _LOG_STEP)), widest)
     bend = 0.25 / np.maximum(margin, 1 / LARGEST)
     table = np.array(
         [low, high, low - outer, high + outer, low + inner, high - inner, bend, widest,

@@ -26,7 +26,7 @@ from .portfolio import Portfolio
 from .probing import Log, Probed, Probing, Procedure
 from .restarts import Schedule
 from .runs import Start, carry_over, keep_units, limit_units, new_run, still_feasible, widen
-from .verdict import Action, Ending, Verdict, finest_slack
+from .verdict import Action, Ending, Verdict, finest_slack, vanished
 
 
 class Search:
@@ -40,7 +40,7 @@ class Search:
         self.schedule, self.verdict = Schedule(), Verdict()
         self.log = Log("survey" if chosen and first_steps.needs_survey(space.flat) else "")
         if settings.auto and not space.fixed and not self.log.name:
-            self.log = Log("explore", space.flat.x0)
+            self.log = Log("explore", space.x0)
         self.log.seed = int(words[0]) >> 1
         self.stop: str | None = None
         self.interrupted: str | None = None  # a criterion of the caller's: maxtime or callback
@@ -79,7 +79,7 @@ class Search:
         if self._single is not None:
             return self._single[None]
         points = self._procedure().points() if self.log.name else None
-        return None if points is None else self.settings.space.unflatten(points)
+        return None if points is None else self.settings.space.unflatten(points, self.log.x)
 
     def ask(self) -> Floats:
         """The points that wait for values, as a view. They are drawn if there are none."""
@@ -275,7 +275,7 @@ class Search:
         tally = run.tally
         if action is Action.CHECK:
             self.log = Log(
-                "check", self._flat_best().copy(), tally.best_f, run.penalty.standing.g.copy()
+                "check", tally.best_x.copy(), tally.best_f, run.penalty.standing.g.copy()
             )
         elif action is Action.RETEST:
             self.epoch += 1
@@ -286,9 +286,10 @@ class Search:
             steps = np.maximum(finding.steps, 1e-12 * size)
             start = Start(self.method, settings.popsize, tally.best_x, steps, settled=True)
             self.begin(start, follow_up=True)
-
-    def _flat_best(self) -> Floats:
-        return self.settings.space.flatten(self.run.tally.best_x)
+        elif action is Action.REVIVE:
+            assert finding
+            x = np.where(vanished(settings, finding), settings.space.x0, tally.best_x)
+            self.begin(Start(self.method, settings.popsize, x, steps, settled=True), follow_up=True)
 
     def _restart(self) -> str | None:
         """Begin the next run. If the search is over instead, return the criterion."""
@@ -369,7 +370,7 @@ class Search:
         self.run.record.best_f, course.warm = known, False
         self._rescale_constraints()
         if settings.auto:
-            self.log.name, self.log.x = "explore", settings.space.flat.x0
+            self.log.name, self.log.x = "explore", settings.space.x0
 
     def _begin_explored(self, noisy: bool) -> None:
         self.portfolio.noisy |= noisy
@@ -391,6 +392,7 @@ class Search:
         run, log, space, flat = self.run, self.log, self.settings.space, self.settings.flat
         if log.name == "survey":
             return first_steps.survey(flat, log.seed)
+        log = replace(log, x=space.flatten(log.x))
         if log.name == "explore":
             return self.portfolio.explore(flat, log, self.course.steps, self.course.wide)
         end = Ending.of(run, noisy=False)
