@@ -25,6 +25,7 @@ _HALVINGS = 40  # in search of the edge of a plateau
 # From one rung to the next a smooth minimum rises 100 times. A rise of 1e4 times is a jump, and
 # one of under 30 times a kink.
 _JUMP, _KINK = 1e4, 30.0
+_INEXACT = 0.01  # the error that a multiplier may have
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Brief:
     steps: Floats  # the search's first steps
     slack: float  # a difference of values that does not count
     ctol: Floats
-    binding: NDArray[np.bool_]  # the constraints that have a multiplier
+    multipliers: Floats
+    logs: NDArray[np.bool_]  # the real variables that stand for logarithms
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Finding:
     repeatable: bool = True  # whether the point gave its value again
     kinked: bool = False
     flat: bool = False  # whether the first probes all gave that same value
-    plateau: Floats | float = 0.0  # how far up each variable went without an effect
+    vanished: Ints | None = None  # logarithmic variables that are too small, if there are any
 
 
 def _between(near: Floats, far: Floats) -> Floats:
@@ -66,7 +68,7 @@ class _Check:
         self.project: Projection | None = None
         free = settings.space.free
         self.column, self.sign = np.tile(free, 2), np.repeat([-1.0, 1.0], free.size)
-        self.plateau = np.zeros(self.x.size)
+        self.edges = np.full(self.x.size, np.nan)  # where each variable, going up, begins to matter
         self.rungs: list[tuple[Ints, Floats, Floats]] = []  # sides, distances and rises
 
     def _merits(self, probed: Probed) -> Floats:
@@ -91,7 +93,7 @@ class _Check:
             mean, feasible = project(mean)
             if feasible:
                 break
-        pushed = (project.beyond(mean, self.brief.binding, factor) for factor in (10, 1e3))
+        pushed = (project.beyond(mean, self.brief.multipliers > 0, factor) for factor in (10, 1e3))
         return [mean, *(project(x)[0] for x in pushed if np.isfinite(x).all())]
 
     def settle(self) -> Procedure[bool]:
@@ -172,10 +174,10 @@ class _Check:
                 flat & (abs(rise) < 1e-4 * slack) & ~integer[sides], _RUNG**2, _RUNG
             )
             sides = sides[further & ~integer[sides] & (rise < inf)]
-        self.plateau[space.free] = (near - centre)[space.n :]
         if lowest.min(initial=0.0) >= -slack:
             jumps = (first_rise > _JUMP * slack) & (near != centre) & ~integer
             yield from self._find_edges(np.flatnonzero(jumps), near, far)
+        self.edges[space.free] = np.where(near > centre + 1, far, np.nan)[space.n :]
         kinks = ((first_rise < _KINK * before) | (first_rise == inf)) & ~integer
         walls = (first_rise == inf) & ~integer
         return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
@@ -196,6 +198,22 @@ class _Check:
             flat = rise <= slack
             near[sides[flat]], far[sides[~flat]] = probe[flat], probe[~flat]
             sides = sides[flat | (rise > _JUMP * slack)]
+
+    def vanished(self) -> Procedure[Ints]:
+        """The logarithmic variables that are too small to matter, though larger ones would help.
+
+        No run can see that. Nor can a probe that leaves a binding constraint, but the Lagrangian does.
+        """
+        high, found = reach(self.settings.space, self.x)[1], []
+        for j in np.flatnonzero(self.brief.logs & np.isfinite(self.edges)):
+            places = np.minimum(self.edges[j] + np.log(_RUNG) * np.arange(6), high[j])
+            X = along_axes(self.x, np.full(places.size, j), places)
+            values, G = yield from evaluate(X, self.settings.popsize)
+            with np.errstate(all="ignore"):
+                terms = np.c_[values - self.f, (G - self.g) * self.brief.multipliers]
+                doubt = _INEXACT * abs(terms).sum(axis=1) + _JUMP * self.brief.slack
+                found += [j] * bool((terms.sum(axis=1) < -doubt).any())
+        return np.array(found, int)
 
     def suited_steps(self) -> Floats:
         """For each variable, the longest probe that cost no more than the best one gained."""
@@ -224,4 +242,6 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     kinked = (yield from state.climb()) if repeatable and state.f < inf else False
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
     flat = bool(rises.size and not rises.any())
-    return Finding(state.f, state.suited_steps(), repeatable, kinked, flat, state.plateau)
+    vanished = (yield from state.vanished()) if settings.constraints else None
+    vanished = vanished if vanished is not None and vanished.size else None
+    return Finding(state.f, state.suited_steps(), repeatable, kinked, flat, vanished)

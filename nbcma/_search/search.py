@@ -26,7 +26,7 @@ from .portfolio import Portfolio
 from .probing import Log, Probed, Probing, Procedure
 from .restarts import Schedule
 from .runs import Start, carry_over, keep_units, limit_units, new_run, still_feasible, widen
-from .verdict import Action, Ending, Verdict, finest_slack, vanished
+from .verdict import Action, Ending, Verdict, finest_slack
 
 
 class Search:
@@ -284,11 +284,9 @@ class Search:
             assert finding
             size = np.where(settings.space.log, 1.0, abs(tally.best_x))
             steps = np.maximum(finding.steps, 1e-12 * size)
-            start = Start(self.method, settings.popsize, tally.best_x, steps, settled=True)
-            self.begin(start, follow_up=True)
-        elif action is Action.REVIVE:
-            assert finding
-            x = np.where(vanished(settings, finding), settings.space.x0, tally.best_x)
+            x = tally.best_x.copy()
+            if finding.vanished is not None:
+                x[finding.vanished], steps = settings.space.x0[finding.vanished], self.course.steps
             self.begin(Start(self.method, settings.popsize, x, steps, settled=True), follow_up=True)
 
     def _restart(self) -> str | None:
@@ -406,7 +404,8 @@ class Search:
             self.course.steps,
             slack,
             run.penalty.standing.ctol.copy(),
-            run.penalty.gamma > 0,
+            run.penalty.gamma.copy(),
+            space.log & ~space.integer,
         )
         return check(flat, brief, log)
 

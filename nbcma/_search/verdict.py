@@ -13,7 +13,6 @@ import numpy as np
 from .._kernels.run import Run
 from .._kernels.stopping import CANCELLED, EPS, REPORTS, SINGLE, tolerances
 from .._native.jit import Floats
-from .._problem.parsing import Mask
 from .._problem.settings import Settings
 from .check import Finding
 from .outcomes import CONVERGED
@@ -34,7 +33,6 @@ class Action(Enum):
     CHECK = auto()  # probe around the best point, and ask again
     RETEST = auto()  # widen the steps: the run must return to the same value
     FOLLOW_UP = auto()  # begin a run at the best point
-    REVIVE = auto()  # the same, but with the variables that have vanished back at x0
     CLOSE = auto()  # the verdict stands: restart, or end the search
 
 
@@ -42,12 +40,6 @@ def finest_slack(run: Run, value: float) -> float:
     """The least difference from a value that counts, where no run has converged on it."""
     value = abs(value) if value < inf else 0.0
     return 100 * max(tolerances(run.record, value)[1], 8 * EPS * value)
-
-
-def vanished(settings: Settings, finding: Finding) -> Mask:
-    """The logarithmic variables that are too small to matter. Under constraints they may only help
-    together, which no probe of one of them shows."""
-    return np.asarray(settings.space.log & (finding.plateau > 1.0) & bool(settings.constraints))
 
 
 def _noisy_level(run: Run) -> float:
@@ -133,7 +125,6 @@ class Verdict:
     claim: float = inf  # the level before the latest retest
     follow_ups: int = 0  # since the latest restart
     setbacks: int = 0
-    revived: bool = False
     began_at: float = inf  # the best value when the current run began
 
     def covers(self, best_f: float) -> bool:
@@ -219,11 +210,8 @@ class Verdict:
         if not finding.repeatable and not (claims and end.sure and not above):
             self.setbacks = _SETBACKS  # under noise a lower value is luck
             return self._close("stagnation", best, inf)
-        if best < inf and not improved:
+        if best < inf and not improved and finding.vanished is None:
             if claims and not above and best <= end.level + end.above:
-                if not self.revived and vanished(settings, finding).any():
-                    self.revived = True
-                    return Action.REVIVE
                 return self._close(stop, best, end.below)
             if exhaustive:
                 return self._close("ftol", best, finest_slack(run, best))
