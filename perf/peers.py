@@ -18,9 +18,9 @@ from modcma import c_maes
 from threadpoolctl import threadpool_limits
 
 import nbcma
-from nbcma.functions import ellipsoid
+from nbcma.functions import ellipsoid, rosenbrock
 from perf import RESULTS
-from perf.timing import race
+from perf.timing import clocked, race
 
 GENERATIONS = {2: 60, 10: 200, 40: 400, 100: 400, 200: 400, 1000: 200}
 
@@ -147,6 +147,26 @@ def pairs():
         )
 
 
+def surrogates():
+    """Whole runs on Rosenbrock's function, whose own time is next to nothing."""
+    print("\nMicroseconds per evaluation with a model")
+    for n in 10, 20:
+        x0, counts = np.zeros(n), {}
+
+        def ours(x0=x0, counts=counts):
+            given = {"maxfev": 100 * x0.size, "rng": 1}
+            counts["ours"] = nbcma.minimize(rosenbrock, x0, 0.5, "lq-cma", **given).nfev
+
+        def theirs(x0=x0, counts=counts):
+            options = {"maxfevals": 100 * x0.size, "verbose": -9, "seed": 1}
+            counts["theirs"] = cma.fmin_lq_surr2(rosenbrock, x0, 0.5, options)[1].countevals
+
+        ours()
+        times = race({"ours": ours}, 1) | {"theirs": clocked(theirs)}
+        us, them = (1e6 * times[name] / counts[name] for name in ("ours", "theirs"))
+        print(f"n = {n}: lq-cma {us:.0f}, pycma's {them:.0f}, {them / us:.0f} times")
+
+
 def draw(tables, path):
     """The floor is one triangular product and one symmetric update, at the rate of a large gemm."""
     A = np.ones((1500, 1500))
@@ -182,6 +202,7 @@ def main():
     with threadpool_limits(1):
         tables = {title: table(title, objective, dims) for title, objective in objectives.items()}
         pairs()
+        surrogates()
         draw(tables, RESULTS / "speed.png")
 
 

@@ -9,6 +9,7 @@ from nbcma._native.calls import bind
 from nbcma._problem.objective import Objective
 from nbcma._variants import VARIANTS
 from nbcma.functions import ellipsoid
+from perf import features
 
 DIMS = [2, 10, 40, 100, 200, 1000]
 GENERATIONS = 20
@@ -47,3 +48,19 @@ def test_ask_and_tell(benchmark, n):
     benchmark.group = "ask and tell"
     benchmark.pedantic(lambda: opt.tell(opt.ask(), values), rounds=160, warmup_rounds=1)
     assert np.isfinite(opt.mean).all()
+
+
+@pytest.mark.parametrize("name", features.FEATURES)
+def test_features(benchmark, name):
+    benchmark.group = f"{features.GENERATIONS} generations with a feature, n = {features.N}"
+    given = features.FEATURES[name]
+    result = benchmark.pedantic(features.solve, kwargs=given, rounds=10, warmup_rounds=1)
+    assert result.nit == features.GENERATIONS
+
+
+@pytest.mark.parametrize("n", [2, 10, 40])
+@pytest.mark.parametrize("fun", [ellipsoid, lambda x: x @ x], ids=["Numba", "Python"])
+def test_set_up(benchmark, fun, n):
+    benchmark.group = "a call of one generation"
+    given = {"args": (fun, np.full(n, 3.0), 2), "kwargs": {"maxiter": 1}}
+    assert benchmark.pedantic(nbcma.minimize, **given, rounds=500, warmup_rounds=1).nit == 1

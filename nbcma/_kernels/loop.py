@@ -3,9 +3,7 @@
 from math import inf
 from typing import Any
 
-import numpy as np
-
-from .._native.calls import evaluate, evaluate_all, invoke, references
+from .._native.calls import evaluate, evaluate_all, fresh, invoke, references
 from .._native.clock import clock
 from .._native.jit import allocating, kernel
 from .batch import rank
@@ -164,7 +162,7 @@ def cycle(
     """
     batch, last, slow = run.batch, clock(), True
     n = batch.X.shape[1]
-    x = np.empty(n)
+    x = fresh(n)
     while True:
         if not batch.end:
             invoke(run.on_ask, run)
@@ -176,7 +174,7 @@ def cycle(
             owners = references(x)
             batch.values[i] = evaluate(objective, x)
             if references(x) > owners:  # or keep it
-                x = np.empty(n)
+                x = fresh(n)
             batch.cursor = i + 1
             if (slow or i % 4 == 3) and clock() > deadline:
                 lap(run.tally, OBJECTIVE)

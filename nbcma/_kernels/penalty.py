@@ -4,8 +4,7 @@
 
 from math import inf, sqrt
 
-import numpy as np
-
+from .._native.calls import fresh
 from .._native.jit import Floats, Ints, allocating, kernel
 from .._native.simd import LANES, dot
 from .._native.structure import Structure, Table, saved, structure
@@ -71,7 +70,7 @@ class Penalty(Structure):
 @allocating
 def linear(x: Floats, A: Floats) -> Floats:
     """A x. Python and the compiled loop both call this, so that they agree to the last bit."""
-    whole, out = x.size - x.size % LANES, np.empty(len(A))
+    whole, out = x.size - x.size % LANES, fresh(len(A))
     for k in range(out.size):
         total = dot(A[k], x[:whole])
         for j in range(whole, x.size):

@@ -11,9 +11,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.np.arrayobj import populate_array
 
 from . import interpreter
 from .jit import ENABLED, Floats, compiled
@@ -141,6 +143,20 @@ def bind(
     others = numba.typeof(constraints) if constraints else _NOTHING
     entry = _entry(function, objective.like is None, objective.kind, others)
     return functools.partial(entry, objective[:3], constraints)
+
+
+def _emit_fresh(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    meminfo = context.nrt.meminfo_alloc_aligned(builder, builder.mul(values[0], _WORD(8)), 32)
+    array = context.make_array(POINT)(context, builder)
+    data = builder.bitcast(context.nrt.meminfo_data(builder, meminfo), array.data.type)
+    populate_array(array, data, values, [_WORD(8)], _WORD(8), meminfo)
+    return array._getvalue()
+
+
+@primitive(POINT, _emit_fresh)
+def fresh(size: int) -> Floats:
+    """`np.empty`, which takes Numba longer to compile than the loop around it."""
+    return np.empty(size)
 
 
 def _emit_references(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -11,9 +11,10 @@ import operator
 import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from types import BuiltinFunctionType, FunctionType
+from types import FunctionType
 from typing import Any
 
+from llvmlite import binding
 from numba import types
 from numba.core import compiler, typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
@@ -22,6 +23,8 @@ from numba.core.registry import cpu_target
 from numba.core.targetconfig import ConfigStack
 from numba.cpython.builtins import do_minmax
 from numba.extending import lower_builtin, type_callable
+
+from .lowering import Lowering
 
 # Full fastmath would make isfinite always true. Without Numba's runtime (`_nrt`) a kernel
 # counts no references, and one that allocates does not compile.
@@ -36,8 +39,7 @@ VERBOSE = ContextVar("verbose", default=False)  # whether to announce compiling 
 _PASSES = (
     untyped_passes.TranslateByteCode, untyped_passes.FixupArgs, untyped_passes.IRProcessing,
     untyped_passes.ReconstructSSA, typed_passes.NopythonTypeInference,
-    typed_passes.PreLowerStripPhis, typed_passes.IRLegalization, typed_passes.AnnotateTypes,
-    typed_passes.NativeLowering, typed_passes.NoPythonBackend,
+    typed_passes.PreLowerStripPhis, typed_passes.AnnotateTypes, Lowering, typed_passes.NoPythonBackend,
 )  # fmt: skip
 
 
@@ -46,8 +48,15 @@ class _Whole(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        passes, builder = self._codegen._module_pass_manager(opt=2)
-        passes.run(self._final_module, builder)
+        # The loops that would gain from unrolling are those of `simd.py`, which has done that.
+        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization, tuning.loop_unrolling, tuning.loop_interleaving = (
+            True,
+            False,
+            False,
+        )
+        builder = binding.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 class _Part(_Whole):
@@ -63,6 +72,19 @@ def _announce() -> None:
     print(
         "nbcma is compiling for a few seconds. It does so once for each feature.", file=sys.stderr
     )
+
+
+def replace_calls(
+    function: Callable[..., Any], returns: Callable[..., Any], emit: Callable[..., Any]
+) -> None:
+    """Have compiled code replace calls of `function` by what `emit` builds."""
+
+    def typer(*args: Any) -> Any:
+        return returns(*map(types.unliteral, args))
+
+    typer.__wrapped__ = function  # type: ignore[attr-defined]  # Numba reads the signature
+    type_callable(function)(lambda context: typer)
+    lower_builtin(function, *[types.Any] * function.__code__.co_argcount)(emit)
 
 
 def _extreme(comparison: Any) -> Callable[..., Any]:
@@ -84,31 +106,46 @@ def _extreme(comparison: Any) -> Callable[..., Any]:
     return function
 
 
+def _int(number: Any) -> int:
+    raise TypeError("only compiled code can call this")
+
+
+def _emit_int(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return context.cast(builder, values[0], signature.args[0], types.int64)
+
+
+replace_calls(_int, lambda _: types.int64, _emit_int)
+_QUESTIONS = "resolve_function_type", "resolve_setitem"
 _TYPED: dict[Any, Any] = {}
-_BUILTINS = {"min": _extreme(operator.lt), "max": _extreme(operator.gt)}
+_BUILTINS = {"min": _extreme(operator.lt), "max": _extreme(operator.gt), "int": _int}
+
+
+def _remembering(resolve: Callable[..., Any]) -> Callable[..., Any]:
+    def remembered(*question: Any) -> Any:
+        if ConfigStack().top().nrt or (isinstance(question[-1], dict) and question[-1]):
+            return resolve(*question)
+        key = tuple(tuple(part) if isinstance(part, list | dict) else part for part in question)
+        if key not in _TYPED:
+            _TYPED[key] = resolve(*question)
+        return _TYPED[key]
+
+    return remembered
 
 
 @contextlib.contextmanager
 def _hurrying(typing: Any) -> Iterator[None]:
-    """Type each operation on numbers once, and collect no garbage: there is next to none."""
-    if "resolve_function_type" in vars(typing):  # within another compilation
+    """Type each call in kernels once, and collect no garbage until the end."""
+    if _QUESTIONS[0] in vars(typing):  # within another compilation
         yield
         return
-    resolve, collecting = typing.resolve_function_type, gc.isenabled()
-
-    def remembering(function: Any, args: Any, keywords: Any) -> Any:
-        if keywords or type(function) is not BuiltinFunctionType or ConfigStack().top().nrt:
-            return resolve(function, args, keywords)
-        if (key := (function, *args)) not in _TYPED:
-            _TYPED[key] = resolve(function, args, keywords)
-        return _TYPED[key]
-
-    typing.resolve_function_type = remembering
+    collecting = gc.isenabled()
+    vars(typing).update({name: _remembering(getattr(typing, name)) for name in _QUESTIONS})
     gc.disable()
     try:
         yield
     finally:
-        del typing.resolve_function_type
+        for name in _QUESTIONS:
+            delattr(typing, name)
         if collecting:
             gc.enable()
 
@@ -134,19 +171,6 @@ class Pipeline(compiler.CompilerBase):
         twin = FunctionType(function.__code__, function.__globals__ | _BUILTINS)
         with _hurrying(self.state.typingctx):
             return super().compile_extra(functools.update_wrapper(twin, function, updated=()))
-
-
-def replace_calls(
-    function: Callable[..., Any], returns: Callable[..., Any], emit: Callable[..., Any]
-) -> None:
-    """Have compiled code replace calls of `function` by what `emit` builds."""
-
-    def typer(*args: Any) -> Any:
-        return returns(*map(types.unliteral, args))
-
-    typer.__wrapped__ = function  # type: ignore[attr-defined]  # Numba reads the signature
-    type_callable(function)(lambda context: typer)
-    lower_builtin(function, *[types.Any] * function.__code__.co_argcount)(emit)
 
 
 def make_callable(function: Callable[..., Any], allocates: bool) -> None:

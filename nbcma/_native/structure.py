@@ -20,7 +20,6 @@ from numba.core import cgutils
 from numba.core.imputils import lower_constant, lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, models, register_model, typeof_impl, unbox
-from numba.np.arrayobj import populate_array
 
 from .jit import Floats, Ints, Singles, Words
 from .simd import LANES, primitive
@@ -289,15 +288,22 @@ def _get(context: Any, builder: Any, pointer: _Pointer, owner: Any, name: str) -
         return builder.load(_slot(builder, owner, offset, context.get_value_type(kind)))
     if hint not in _ARRAYS:
         return builder.gep(owner, [_WORD(offset)])
-    array = context.make_array(kind)(context, builder)
     start, *shape = (
         builder.load(_slot(builder, owner, offset + 8 * k, _WORD)) for k in range(1 + kind.ndim)
     )
-    data = builder.bitcast(builder.gep(owner, [start]), array.data.type)
-    item = _WORD(kind.dtype.bitwidth // 8)
-    strides = [*(builder.mul(size, item) for size in shape[1:]), item]
-    populate_array(array, data, shape, strides, item, meminfo=None)
-    return array._getvalue()
+    item, model = _WORD(kind.dtype.bitwidth // 8), context.data_model_manager[kind]
+    data = builder.bitcast(
+        builder.gep(owner, [start]), context.get_data_type(kind.dtype).as_pointer()
+    )
+    fields = {
+        "data": data, "itemsize": item, "nitems": functools.reduce(builder.mul, shape),
+        "shape": cgutils.pack_array(builder, shape),
+        "strides": cgutils.pack_array(builder, [*(builder.mul(n, item) for n in shape[1:]), item]),
+    }  # fmt: skip
+    array = model.get_value_type()(None)
+    for field, value in fields.items():
+        array = builder.insert_value(array, value, model.get_field_position(field))
+    return array
 
 
 @lower_setattr_generic(_Pointer)
