@@ -2,8 +2,8 @@
 
 Each problem gets one call from COCO's own start. After a success, probes look around `x` for a
 feasible point that is better by 1e-8 max(1, |f|): a neighbour in one integer, or a step of 1e-7 to
-1e-5 in the real variables, along each axis and in 100 random directions. The success is false unless
-a ridge lies in between: Schaffer's functions have true minima in basins only 1e-6 wide.
+1e-5 in the real variables, along each axis and in 100 random directions. The success is false
+unless a ridge lies in between: Schaffer's functions have true minima in basins only 1e-6 wide.
 """
 
 import argparse

@@ -39,7 +39,8 @@ VERBOSE = ContextVar("verbose", default=False)  # whether to announce compiling 
 _PASSES = (
     untyped_passes.TranslateByteCode, untyped_passes.FixupArgs, untyped_passes.IRProcessing,
     untyped_passes.ReconstructSSA, typed_passes.NopythonTypeInference,
-    typed_passes.PreLowerStripPhis, typed_passes.AnnotateTypes, Lowering, typed_passes.NoPythonBackend,
+    typed_passes.PreLowerStripPhis, typed_passes.AnnotateTypes, Lowering,
+    typed_passes.NoPythonBackend,
 )  # fmt: skip
 
 

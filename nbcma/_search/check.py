@@ -202,7 +202,7 @@ class _Check:
     def vanished(self) -> Procedure[Ints]:
         """The logarithmic variables that are too small to matter, though larger ones would help.
 
-        No run can see that. Nor can a probe that leaves a binding constraint, but the Lagrangian does.
+        No run can see that, nor a probe that leaves a binding constraint. The Lagrangian can.
         """
         high, found = reach(self.settings.space, self.x)[1], []
         for j in np.flatnonzero(self.brief.logs & np.isfinite(self.edges)):
