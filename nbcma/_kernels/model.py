@@ -19,7 +19,7 @@ _SURPLUS = 1.1  # fitted points per coefficient
 _HEAVIEST = 20.0  # the weight of the best point; that of the last one fitted is 1
 _RIDGE = 1e-13
 _OUTLIER = 1e6  # times as far above the best value as the lower quartile is: a penalty
-_STALE = 16  # a fit from scratch is due after 1 + coefficients / this many new points
+_STALE = 40  # a fit from scratch is due after 1 + coefficients / this many new points
 
 
 @structure

@@ -16,7 +16,7 @@ _LARGEST = 1e150
 # says yes or no.
 _YES_OR_NO = 3
 _LAG = 0.65  # chosen on COCO's bbob-constrained and on published problems
-_STIFFEST = 10.0  # times as much as the objective may a quadratic term vary over a batch
+_STIFFEST = 10.0  # times as much as the other terms may a quadratic one vary over a batch
 # And this share of the objective's first variation at least, at the steps of that time. Otherwise a
 # constraint whose multiplier is zero would be forgotten.
 _SOFTEST = 1e-3
@@ -257,8 +257,9 @@ def add_penalties(penalty: Penalty, batch: Batch, n: int) -> None:
     for k in range(m if count else 0):
         if penalty.omega[k] == 0.0 and not _is_wall(penalty, k):
             _engage(penalty, batch, k, count, change / n)
-        if penalty.omega[k] * penalty.spread[k] ** 2 > _STIFFEST * change:
-            penalty.omega[k] = _STIFFEST * change / penalty.spread[k] ** 2
+        rest = change + abs(penalty.gamma[k]) * penalty.spread[k]
+        if penalty.omega[k] * penalty.spread[k] ** 2 > _STIFFEST * rest:
+            penalty.omega[k] = _STIFFEST * rest / penalty.spread[k] ** 2
         if penalty.omega[k] > 0.0 and penalty.reach[k] > 0.0:
             softest = _SOFTEST * penalty.first_change / penalty.reach[k] / penalty.reach[k]
             penalty.omega[k] = min(max(penalty.omega[k], softest), _LARGEST)

@@ -40,8 +40,9 @@ def _from_format_1(saved: Snapshot) -> None:
     sigma0, bounds = take(saved, "setup.sigma0", "f", None), take(saved, "setup.bounds", "f", None)
     free = bounds[0] < bounds[1] if bounds.shape == (2, sigma0.size) else slice(0)
     streak = [take(saved, f"stop.streak_{end}", "f") for end in ("low", "high")]
+    steps = np.where(sigma0 == 0, 1.0, sigma0)  # a fixed integer had none
     added = {
-        ADDED: True, "course.steps": sigma0, "course.wide": sigma0, "first_steps": sigma0[free],
+        ADDED: True, "course.steps": steps, "course.wide": steps, "first_steps": sigma0[free],
         "stop.recent": np.resize(streak, RECENT), "setup.cov0": np.zeros(0),
         "setup.log": np.zeros(sigma0.size, bool), "setup.categorical": np.zeros(sigma0.size, bool),
         "restarts.popsize": take(saved, "course.popsize", "i"),
@@ -49,6 +50,7 @@ def _from_format_1(saved: Snapshot) -> None:
         "setup.restarts": "", "setup.noise": False, "setup.constraints": "",
         "limit.max_restarts": 9, "verdict.slack": 100 * take(saved, "limit.ftol", "f"),
     }  # fmt: skip
+    added["verdict.median"] = saved.get("verdict.value", np.inf)
     if "feasible.run_f" in saved:
         saved["feasible.any_finite"] = saved["feasible.any_finite"].astype(int)
         # Its coefficients had no entries before the first generation.

@@ -77,7 +77,7 @@ def plot(result: OptimizeResult) -> "Figure":
     for name, panel in panels.items():
         panel.set_title(titles[name], fontsize=10)
         panel.grid(alpha=0.3)
-        if name != "mean":
+        if name != "mean" and (name not in ("axes", "stds") or h.stds.any()):
             panel.set_yscale("log", nonpositive="mask")
         for nfev in h.nfev[:-1][np.diff(h.restart) > 0]:
             panel.axvline(nfev, color="k", ls=":", lw=0.8)

@@ -18,6 +18,7 @@ from .._kernels.penalty import linear
 from .._native import overloads
 from .._native.jit import Floats, compiled
 from .objective import unwrap
+from .parsing import Mask
 from .space import Space
 
 EQUALITY_TOLERANCE = 1e-6
@@ -179,11 +180,12 @@ class Constraints:
             changes = abs(G[1:] - G[0])
         return np.asarray(10 * np.where(changes < inf, changes, 0.0).max(axis=0))
 
-    def tolerances(self, space: Space, x: Floats, steps: Floats) -> Floats:
+    def tolerances(self, space: Space, x: Floats, steps: Floats, logs: Mask) -> Floats:
         """The violation of each g that counts as feasible near x.
 
         A variable at zero has no size of its own, and one far from its origin has too much. So a
-        scale is small only if it is so by x0 and the first steps too, and large only by x.
+        scale is large only by x, and small only if it is so by x0 and the first steps too, or by x
+        and the constant term of g. The variables in `logs` stand for logarithms.
         """
         if self.ctol is not None:
             return np.asarray(self.ctol[self.source])
@@ -191,11 +193,14 @@ class Constraints:
             return np.zeros(self.equal.size)
         most = np.maximum(10 * steps, 1e-5 * abs(x))
         typical = np.maximum(abs(x), np.where(space.x0, abs(space.x0), steps))
-        scale = self._scale(space, x, np.minimum(typical, most))
-        factor = np.where((scale > 0) & (scale < _SMALL), scale, 1.0)
-        if (scale[self.equal] > _LARGE).any():
-            own = self._scale(space, x, np.minimum(np.maximum(abs(x), 1e-6 * typical), most))
-            factor *= np.maximum(1.0, own / _LARGE)
+        scale = self._scale(space, x, np.where(logs, 1.0, np.minimum(typical, most)))
+        own = self._scale(space, x, np.where(logs, 1.0, np.minimum(abs(x), most)))
+        if (shrunk := self.equal & (own < 0.1 * scale)).any():
+            origin = np.where(logs, x - 50.0, np.where(space.integer, x, 1e-20 * x))
+            constant = abs(self(np.clip(origin, space.low, space.high)[None])[0])
+            known = shrunk & (constant > 1e-15 * scale)
+            scale = np.where(known, np.minimum(scale, np.maximum(own, constant)), scale)
+        factor = np.where((scale > 0) & (scale < _SMALL), scale, np.maximum(1.0, own / _LARGE))
         return np.asarray(EQUALITY_TOLERANCE * factor * self.equal)
 
     def digest(self) -> str:

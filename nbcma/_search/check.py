@@ -37,6 +37,7 @@ class Brief:
     steps: Floats  # the search's first steps
     slack: float  # a difference of values that does not count
     ctol: Floats
+    unresolved: NDArray[np.bool_]  # the variables that the run cannot tell from 0, if most are
     multipliers: Floats
     logs: NDArray[np.bool_]  # the real variables that stand for logarithms
 
@@ -48,6 +49,9 @@ class Finding:
     repeatable: bool = True  # whether the point gave its value again
     kinked: bool = False
     flat: bool = False  # whether the first probes all gave that same value
+    basin: bool = False  # whether it lies on a plateau from which the values rise without a jump
+    unresolved: bool = False  # whether x is about 0, yet the value does not vanish at 0
+    lowest: tuple[float, Floats] | None = None  # the best probe along an axis
     vanished: Ints | None = None  # logarithmic variables that are too small, if there are any
 
 
@@ -69,6 +73,7 @@ class _Check:
         free = settings.space.free
         self.column, self.sign = np.tile(free, 2), np.repeat([-1.0, 1.0], free.size)
         self.edges = np.full(self.x.size, np.nan)  # where each variable, going up, begins to matter
+        self.lowest, self.basin = (inf, self.x), False
         self.rungs: list[tuple[Ints, Floats, Floats]] = []  # sides, distances and rises
 
     def _merits(self, probed: Probed) -> Floats:
@@ -87,10 +92,16 @@ class _Check:
         """The run's mean. Under constraints it is made feasible, and put on those that bind."""
         mean = self.brief.mean
         if not self.settings.constraints:
-            return [mean]
-        for _ in range(_NEWTON):
-            project = self._linearize(mean)
-            mean, feasible = project(mean)
+            unresolved = self.brief.unresolved
+            return [mean, *[np.where(unresolved, 1e-20 * mean, mean)] * bool(unresolved.any())]
+        # A run that has found nothing feasible may sit where the constraints have no slope.
+        for start in [mean, self.settings.space.x0][: 1 + (self.f == inf)]:
+            mean = start
+            for _ in range(_NEWTON):
+                project = self._linearize(mean)
+                mean, feasible = project(mean)
+                if feasible:
+                    break
             if feasible:
                 break
         pushed = (project.beyond(mean, self.brief.multipliers > 0, factor) for factor in (10, 1e3))
@@ -98,7 +109,9 @@ class _Check:
 
     def settle(self) -> Procedure[bool]:
         """Try the run's mean, and the best point again. Returns whether that kept its value."""
-        X = np.array([self.x, self.x, *self._means()])
+        X = np.clip(
+            [self.x, self.x, *self._means()], self.settings.space.low, self.settings.space.high
+        )
         probed = yield from evaluate(X, self.settings.popsize)
         merits = self._merits(probed)
         repeatable = self.f == inf or abs(merits[:2] - self.f).min() <= 0.1 * self.brief.slack
@@ -108,13 +121,19 @@ class _Check:
             self.project = self._linearize(self.x)
         return bool(repeatable)
 
+    def _try(self, X: Floats) -> Procedure[Floats]:
+        merits = self._merits((yield X))
+        if merits[best := merits.argmin()] < self.lowest[0]:
+            self.lowest = float(merits[best]), X[best]
+        return merits
+
     def _rises(self, columns: Ints, coordinates: Floats) -> Procedure[Floats]:
         """The values above the point's. They are inf where the constraints bar the way."""
         x, popsize, rises = self.x, self.settings.popsize, np.full(columns.size, inf)
         if not self.project:
             for k in range(0, columns.size, popsize):
                 part = slice(k, k + popsize)
-                rises[part] = (yield along_axes(x, columns[part], coordinates[part])).values
+                rises[part] = yield from self._try(along_axes(x, columns[part], coordinates[part]))
             return np.asarray(rises - self.f)
         rows: list[int] = []
         points: list[Floats] = []
@@ -124,7 +143,7 @@ class _Check:
                 rows.append(k)
                 points.append(point)
             if len(rows) == popsize or (rows and k == columns.size - 1):
-                rises[rows] = self._merits((yield np.array(points)))
+                rises[rows] = yield from self._try(np.array(points))
                 rows, points = [], []
         return np.asarray(rises - self.f)
 
@@ -176,13 +195,16 @@ class _Check:
             sides = sides[further & ~integer[sides] & (rise < inf)]
         if lowest.min(initial=0.0) >= -slack:
             jumps = (first_rise > _JUMP * slack) & (near != centre) & ~integer
-            yield from self._find_edges(np.flatnonzero(jumps), near, far)
+            least = first_rise.copy()
+            yield from self._find_edges(np.flatnonzero(jumps), near, far, least)
+            gentle = (least <= np.maximum(1e-6 * first_rise, _JUMP * slack)) & (least < inf)
+            self.basin = bool(jumps.any() and gentle[jumps].all())
         self.edges[space.free] = np.where(near > centre + 1, far, np.nan)[space.n :]
         kinks = ((first_rise < _KINK * before) | (first_rise == inf)) & ~integer
         walls = (first_rise == inf) & ~integer
         return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
 
-    def _find_edges(self, sides: Ints, near: Floats, far: Floats) -> Procedure[None]:
+    def _find_edges(self, sides: Ints, near: Floats, far: Floats, rises: Floats) -> Procedure[None]:
         """A plateau may end in a dip before it rises, as where a decay is too fast to be seen."""
         slack = self.brief.slack
         for _ in range(_HALVINGS):
@@ -197,6 +219,7 @@ class _Check:
                 return
             flat = rise <= slack
             near[sides[flat]], far[sides[~flat]] = probe[flat], probe[~flat]
+            rises[sides[~flat]] = rise[~flat]
             sides = sides[flat | (rise > _JUMP * slack)]
 
     def vanished(self) -> Procedure[Ints]:
@@ -244,4 +267,15 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     flat = bool(rises.size and not rises.any())
     vanished = (yield from state.vanished()) if settings.constraints else None
     vanished = vanished if vanished is not None and vanished.size else None
-    return Finding(state.f, state.suited_steps(), repeatable, kinked, flat, vanished)
+    unresolved = bool(brief.unresolved.any()) and abs(state.f) > 1e-15 * abs(log.f)
+    return Finding(
+        state.f,
+        state.suited_steps(),
+        repeatable,
+        kinked,
+        flat,
+        state.basin,
+        unresolved,
+        state.lowest,
+        vanished,
+    )

@@ -110,6 +110,7 @@ def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
                 return guess(space), guess(space)
             # A difference is real if it stands out from rounding and from noise.
             visible = max(1e3 * EPS * abs(f0), 10 * min(f0 - least, most - f0))
+            noisy = settings.noise or most - least > 1e-9 * abs(f0)
         change = merit(probed)[: len(X)].reshape(2, -1) - f0
         gain, effect = -change.min(axis=0), abs(change).max(axis=0)
         gain[gain <= visible] = 0.0
@@ -120,7 +121,9 @@ def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
         taken = (way <= 0) | (effects[active] <= visible) | (gain >= 3 * gains[active])
         chosen = active[taken]
         steps[chosen], gains[chosen], effects[chosen] = h[taken], gain[taken], effect[taken]
-        grow = (way >= 0) & taken & (unseen | ((gain > 0) & further)) & (h < widest[active])
+        # Noise hides any effect on a bounded objective, however long the step.
+        promising = (unseen & (not noisy)) | ((gain > 0) & further)
+        grow = (way >= 0) & taken & promising & (h < widest[active])
         # Without a gain, a step shrinks until it does no more harm than the others do good.
         shrink = (way <= 0) & (gain == 0) & ~unseen & (effect > _HARM * gains.max())
         blind = (way < 0) & unseen

@@ -1,6 +1,6 @@
 """`variant="auto"`: which methods a search uses, and in which order.
 
-1. x0 is evaluated again. Another value means noise, and from then on all runs handle it.
+1. x0 is evaluated several times. Another value means noise, and from then on all runs handle it.
 2. Without discrete variables or constraints, BFGS goes down as far as it gets.
 3. If the variables do not interact, each is searched along its whole range.
 4. Runs with BIPOP restarts take the rest of the budget, the first one from the best point.
@@ -52,8 +52,10 @@ class Portfolio:
     def explore(self, settings: Settings, log: Log, steps: Floats, wide: Floats) -> Procedure[None]:
         """Steps 1 to 3."""
         space, x = settings.space, log.x
-        f, again = (yield from evaluate(np.array([x, x]), settings.popsize)).values.tolist()
-        self.noisy |= max(f, again) < inf and abs(f - again) > _NOISE * abs(f)
+        # Four times, since counts and rates often tie.
+        values = (yield from evaluate(np.array([x] * 4), settings.popsize)).values.tolist()
+        f, most = min(values), max(values)
+        self.noisy |= most < inf and most - f > _NOISE * abs(f)
         if self.noisy or settings.noise or f == inf or space.discrete or settings.constraints:
             return
         if _DESCENT <= space.n <= _MATRIX:

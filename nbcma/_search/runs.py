@@ -112,10 +112,26 @@ def widen(run: Run, method: Method[Any], steps: Floats) -> None:
     dist.stds[:n] *= factors
     if dist.U.size:  # a single axis may have vanished
         dist.U[range(n), range(n)] += 1e-4 * dist.norms[:n]
-    record.report, dist.condition, dist.rounded, record.best_age = NONE, 0.0, 0, record.age
+    dist.condition, dist.rounded = 0.0, 0
+    _reopen(run)
+    method.reopen(run)
+
+
+def deepen(run: Run) -> None:
+    """Let a converged run go on, with the tolerances of one that begins where it stands."""
+    record, n = run.record, run.dist.n
+    record.x_unit[:n] = np.minimum(record.x_unit[:n], 10 * run.dist.stds[:n])
+    record.f_unit = min(
+        record.f_unit, max(100 * (run.batch.median - run.batch.low), abs(run.batch.low))
+    )
+    _reopen(run)
+
+
+def _reopen(run: Run) -> None:
+    record = run.record
+    record.report, record.best_age = NONE, record.age
     record.streak = record.close = record.flat = record.resting = record.trail_size = 0
     record.recent[:] = record.least_sigma = inf
-    method.reopen(run)
 
 
 def limit_units(run: Run, space: Space, steps: Floats) -> None:
@@ -139,7 +155,10 @@ def still_feasible(settings: Settings, run: Run, steps: Floats) -> bool:
     flat, tally, standing = settings.flat, run.tally, run.penalty.standing
     assert flat.constraints
     standing.ctol[:] = flat.constraints.tolerances(
-        flat.space, settings.space.flatten(tally.best_x), steps
+        flat.space,
+        settings.space.flatten(tally.best_x),
+        steps,
+        settings.space.log & ~flat.space.log,
     )
     violations = flat.constraints.violations(standing.g)
     if tally.best_f < inf and (violations > 2 * standing.ctol).any():

@@ -25,8 +25,8 @@ from .outcomes import CONVERGED
 from .portfolio import Portfolio
 from .probing import Log, Probed, Probing, Procedure
 from .restarts import Schedule
-from .runs import Start, carry_over, keep_units, limit_units, new_run, still_feasible, widen
-from .verdict import Action, Ending, Verdict, finest_slack
+from .runs import Start, carry_over, deepen, keep_units, limit_units, new_run, still_feasible, widen
+from .verdict import Action, Ending, Verdict, finest_slack, unresolved
 
 
 class Search:
@@ -268,23 +268,30 @@ class Search:
         if not finding:
             self._rescale_constraints()
         if settings.noise:
-            action = verdict.review_noisy(settings, run, steps, self.method.collapses, self.mean)
+            action = verdict.review_noisy(
+                settings, run, steps, self.method.collapses, self.mean, finding
+            )
         else:
             last = not (self.schedule.remain(settings) or self.course.box_due or self.course.warm)
             action = verdict.review(settings, run, steps, self.method.collapses, last, finding)
         tally = run.tally
-        if action is Action.CHECK:
+        if action is Action.CHECK and settings.noise:
+            self.log = Log("check", self.mean, inf, run.penalty.standing.g.copy())
+        elif action is Action.CHECK:
             self.log = Log(
                 "check", tally.best_x.copy(), tally.best_f, run.penalty.standing.g.copy()
             )
         elif action is Action.RETEST:
             self.epoch += 1
             widen(run, self.method, steps[settings.space.free])
+        elif action is Action.DEEPEN:
+            deepen(run)
         elif action is Action.FOLLOW_UP:
             assert finding
-            size = np.where(settings.space.log, 1.0, abs(tally.best_x))
-            steps = np.maximum(finding.steps, 1e-12 * size)
             x = tally.best_x.copy()
+            if settings.noise and finding.lowest:
+                x = settings.space.unflatten(finding.lowest[1]).copy()
+            steps = np.maximum(finding.steps, 1e-12 * np.where(settings.space.log, 1.0, abs(x)))
             if finding.vanished is not None:
                 x[finding.vanished], steps = settings.space.x0[finding.vanished], self.course.steps
             self.begin(Start(self.method, settings.popsize, x, steps, settled=True), follow_up=True)
@@ -404,6 +411,7 @@ class Search:
             self.course.steps,
             slack,
             run.penalty.standing.ctol.copy(),
+            unresolved(self.settings, run, mean, spread) & (not elsewhere),
             run.penalty.gamma.copy(),
             space.log & ~space.integer,
         )
@@ -424,12 +432,13 @@ class Search:
     def mean(self) -> Floats:
         return mapping.mean_and_stds(self.run)[0]
 
+    @property
+    def _earlier(self) -> bool:
+        """Under noise: whether the answer is that of a run which has ended."""
+        return self.verdict.closed or not self.verdict.prefers(self.run)
+
     def noisy_answer(self) -> Floats:
-        return (
-            self.mean
-            if not self.verdict.closed and self.verdict.prefers(self.run)
-            else self.verdict.mean.copy()
-        )
+        return self.verdict.mean.copy() if self._earlier else self.mean
 
     def best(self) -> tuple[Floats, float, float]:
         """The point to return, its value and its largest violation."""
@@ -447,15 +456,13 @@ class Search:
                 tally.best_f if tally.best_f < inf else standing.value,
                 standing.maxcv,
             )
-        return (
-            self.noisy_answer() if settings.noise and tally.nit else tally.best_x.copy(),
-            tally.best_f,
-            0.0,
-        )
+        if settings.noise and tally.nit:
+            return self.noisy_answer(), self.verdict.median if self._earlier else tally.best_f, 0.0
+        return tally.best_x.copy(), tally.best_f, 0.0
 
     def converged(self) -> bool:
         """Whether the answer is a confirmed minimum."""
         verdict = self.verdict
         if self.settings.noise:
-            return verdict.stop in CONVERGED and (verdict.closed or not verdict.prefers(self.run))
+            return verdict.stop in CONVERGED and self._earlier
         return verdict.converged(self.run.tally.best_f)

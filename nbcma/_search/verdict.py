@@ -13,7 +13,8 @@ import numpy as np
 from .._kernels.run import Run
 from .._kernels.stopping import CANCELLED, EPS, REPORTS, SINGLE, tolerances
 from .._native.jit import Floats
-from .._problem.settings import Settings
+from .._problem.parsing import Mask
+from .._problem.settings import TOLERANCE, Settings
 from .check import Finding
 from .outcomes import CONVERGED
 from .projection import BAND
@@ -24,6 +25,7 @@ _LOOSE = 0.01  # of the first steps: above it a run has stopped by a loose toler
 _GAP = 1e-7  # relative: between a feasible value and the Lagrangian's
 _APART = 1e-8  # of the first values' spread: what values may differ by at xtol's default
 _DEAREST = 100.0  # times the first values' spread: the most that a multiplier's term may vary
+_DEPTHS = 3  # times that a run may go five further digits towards 0
 _RETESTS = 3  # of one run
 _SETBACKS = 4  # runs that may go on from a best point although the one before did not converge
 _FOLLOW_UPS = 20  # and such runs in all, besides two for each discrete variable
@@ -33,6 +35,7 @@ class Action(Enum):
     CHECK = auto()  # probe around the best point, and ask again
     RETEST = auto()  # widen the steps: the run must return to the same value
     FOLLOW_UP = auto()  # begin a run at the best point
+    DEEPEN = auto()  # go on with finer tolerances
     CLOSE = auto()  # the verdict stands: restart, or end the search
 
 
@@ -40,6 +43,31 @@ def finest_slack(run: Run, value: float) -> float:
     """The least difference from a value that counts, where no run has converged on it."""
     value = abs(value) if value < inf else 0.0
     return 100 * max(tolerances(run.record, value)[1], 8 * EPS * value)
+
+
+def _strict(settings: Settings) -> bool:
+    """Whether the values are the objective's own, and the user has loosened no tolerance."""
+    limits, plain = settings.limits, not (settings.constraints or settings.noise)
+    return plain and 0 < limits.ftol <= TOLERANCE and limits.xtol <= TOLERANCE
+
+
+def _too_small(run: Run) -> bool:
+    """Whether the values have settled above 0, but so near it that the tolerances cannot see them."""
+    size, spread = abs(run.batch.low), run.batch.median - run.batch.low
+    return 0 < 100 * (10 + run.dist.n) * spread < size < finest_slack(run, size) / SINGLE
+
+
+def unresolved(settings: Settings, run: Run, mean: Floats, stds: Floats) -> Mask:
+    """The variables that have no digits of their own, if that is half of them or more.
+
+    Values that fall towards 0 while x does look the same whether the minimum is at 0 or only in far
+    smaller units than x0.
+    """
+    space, batch = settings.space, run.batch
+    real = ~space.integer & (space.low < space.high)
+    mask = real & ~space.log & (abs(mean) < 1e4 * stds)
+    falling = inf > batch.median - batch.low > SINGLE * abs(batch.low)
+    return np.asarray(mask & (falling and _strict(settings) and 2 * mask.sum() >= real.sum()))
 
 
 def _noisy_level(run: Run) -> float:
@@ -118,10 +146,12 @@ class Verdict:
     stop: str = ""  # how the run that found the point ended
     value: float = inf  # the best value at that time
     slack: float = 0.0
-    mean: Floats = field(default_factory=lambda: np.zeros(0))  # under noise, that run's answer
+    mean: Floats = field(default_factory=lambda: np.zeros(0))  # under noise, that run's answer,
+    median: float = inf  # and its last generation's value
 
     closed: bool = False  # whether the current run's report has been dealt with
     retests: int = 0
+    depth: int = 0
     claim: float = inf  # the level before the latest retest
     follow_ups: int = 0  # since the latest restart
     setbacks: int = 0
@@ -135,7 +165,7 @@ class Verdict:
         return self.stop in CONVERGED and self.covers(best_f)
 
     def begin_run(self, best_f: float, follow_up: bool) -> None:
-        self.closed, self.retests, self.began_at = False, 0, best_f
+        self.closed, self.retests, self.depth, self.began_at = False, 0, 0, best_f
         if not follow_up:
             self.follow_ups = self.setbacks = 0
 
@@ -147,7 +177,8 @@ class Verdict:
         """None if the run has passed its retest or needs none. CLOSE if it has failed them all."""
         n = run.dist.n
         shares = (run.dist.stds[:n] / steps)[run.record.continuous[:n] > 0]
-        if not shares.size or shares.min() >= _LOOSE or shares.max() < 1e-100:
+        loose = shares.size and shares.min() >= _LOOSE and not run.record.flat
+        if not shares.size or loose or shares.max() < 1e-100:
             return None
         if self.retests and abs(end.level - self.claim) <= end.above:
             return None
@@ -184,6 +215,10 @@ class Verdict:
         if stop in _HOPELESS or (run.record.f_unit == 0 and not above):
             return self._close(stop, best, 0.0)
 
+        if claims and not above and self.depth < _DEPTHS and _strict(settings) and _too_small(run):
+            self.depth += 1
+            return Action.DEEPEN
+
         doubtful |= bool(settings.constraints) or not end.sure or bool(finding and finding.kinked)
         improved = (
             best < checked - end.slack and end.misses(best)
@@ -210,7 +245,12 @@ class Verdict:
         if not finding.repeatable and not (claims and end.sure and not above):
             self.setbacks = _SETBACKS  # under noise a lower value is luck
             return self._close("stagnation", best, inf)
+        if claims and finding.unresolved and self.depth < _DEPTHS:
+            self.depth, self.retests = self.depth + 1, 0
+            return Action.DEEPEN
         if best < inf and not improved and finding.vanished is None:
+            if stop == "flat" and finding.basin and not above:
+                return self._close("precision", best, finest_slack(run, best))
             if claims and not above and best <= end.level + end.above:
                 return self._close(stop, best, end.below)
             if exhaustive:
@@ -231,9 +271,16 @@ class Verdict:
         return bool(level < self.value + lead * self.slack)
 
     def review_noisy(
-        self, settings: Settings, run: Run, steps: Floats, doubtful: bool, mean: Floats
+        self,
+        settings: Settings,
+        run: Run,
+        steps: Floats,
+        doubtful: bool,
+        mean: Floats,
+        finding: Finding | None,
     ) -> Action:
-        """Single values prove nothing, so there is no check, and runs compare by their medians."""
+        """Single values prove nothing, so runs compare by their medians. But where a run converges
+        the noise has faded, and probes can show a step that the run could not see."""
         end = Ending.of(run, noisy=True)
         stop = end.stop
         if stop in CONVERGED and (doubtful or settings.constraints or not end.sure):
@@ -241,7 +288,15 @@ class Verdict:
             if action is Action.RETEST:
                 return action
             stop = "stagnation" if action else stop
+        if stop in CONVERGED and (settings.space.discrete or settings.space.logs):
+            if not finding:
+                return Action.CHECK
+            if finding.lowest and finding.lowest[0] < finding.value - 1e3 * end.slack:
+                self.follow_ups += 1
+                if self._may_go_on(settings):
+                    return Action.FOLLOW_UP
+                stop = "stagnation"
         if not self.prefers(run):
             return self._close(self.stop, self.value, self.slack)
-        self.mean, level = mean, _noisy_level(run)
+        self.mean, self.median, level = mean, run.tally.best_f, _noisy_level(run)
         return self._close(stop, level, 100 * tolerances(run.record, min(level, 1e300))[0])

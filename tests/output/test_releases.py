@@ -125,3 +125,10 @@ def test_pickled_settings_of_release_0_1():
     assert settings[:3] == [nbcma.CMA(active=False), nbcma.MAPCMA(2), nbcma.LRACMA(eta_mean=0.5)]
     for variant in settings:
         assert minimize(sphere, np.ones(30), 0.1, variant, maxiter=20, rng=0).fun < 30
+
+
+def test_format_1_with_integers_resumes(path):
+    """Its default population is not today's, and its fixed variable has no step."""
+    given = {"bounds": [(1, 1), (-5, 5), (-5, 5)], "integrality": [1, 1, 0]}
+    assert Optimizer.load(FILES / "format1-integers.npz").ask().shape == (8, 3)
+    check(resumed("format1-integers", path, sphere, [1, 2, 3], **given), [1, 0, 0], atol=1e-4)

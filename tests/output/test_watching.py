@@ -179,3 +179,9 @@ def test_noise_models(fun):
     assert_allclose(
         np.quantile([multiplied(x) for _ in range(20_000)], quantiles), expected, rtol=0.02
     )
+
+
+def test_a_plot_of_categories_alone(tmp_path):
+    result = minimize(sphere, [3, 3], bounds=[(0, 4)], categorical=True, history=True, rng=0)
+    nbcma.plot(result).savefig(tmp_path / "run.png")
+    assert (tmp_path / "run.png").stat().st_size

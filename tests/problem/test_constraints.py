@@ -234,3 +234,21 @@ def test_a_value_for_failures_is_no_feasible_minimum(failure):
 def test_an_array_of_args_is_one_argument_if_the_function_takes_one():
     at_least = {"type": "ineq", "fun": lambda x, c: x - c, "args": np.array([1.0, 2.0])}
     check(minimize(sphere, [3, 3], constraints=at_least, rng=0), [1, 2])
+
+
+@seeds
+@pytest.mark.parametrize("start", [2, 10])
+def test_a_volume_leads_out_of_the_corner(start, seed):
+    volume = NonlinearConstraint(lambda x: x[0] ** 2 * x[1], 2, 2)
+    given = {"bounds": [(0, None)], "constraints": volume, "rng": seed}
+    check(minimize(lambda x: x[0] ** 2 + x[0] * x[1], [start] * 2, **given), [1, 2])
+
+
+@seeds
+def test_a_rough_start_does_not_loosen_an_equality(seed):
+    total = LinearConstraint([1, 1], 1e-6, 1e-6)
+    result = minimize(lambda x: sphere(x / 1e-6 - [1, 2]), [1, 1], constraints=total, rng=seed)
+    check(result, [0, 1e-6], atol=1e-9)
+    product = NonlinearConstraint(np.prod, 1e-12, 1e-12)
+    for kind in {"bounds": [(0, None)]}, {"log": True}:
+        check(minimize(np.sum, [1e-2] * 3, constraints=product, rng=seed, **kind), [1e-4] * 3)

@@ -80,3 +80,13 @@ def test_the_clock_changes_nothing_but_the_end():
 def test_bad_arguments(given, message):
     with pytest.raises(ValueError, match=message):
         minimize(sphere, [1.0], variant="auto", **given)
+
+
+def test_a_measured_error_rate():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        result = auto(
+            lambda x, rng=rng: rng.binomial(20, min(0.9, 0.1 + 0.05 * x @ x)) / 20,
+            np.ones(4), 3000, None, rng=seed,
+        )  # fmt: skip
+        assert sphere(result.x) < 1

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from nbcma import functions, minimize
+from nbcma import Optimizer, functions, minimize
 from nbcma.functions import sphere
 from perf.problems import quadratic
-from tests.helpers import Spy, ellipsoid_args
+from tests.helpers import Spy, check, ellipsoid_args, seeds, step
 
 X0 = np.full(5, 3.0)
 
@@ -50,3 +50,20 @@ def test_noise_that_stays(condition, limit):
         assert fun(result.x) < limit
         assert result.nfev > 99_000
         assert not result.success
+
+
+def test_the_value_belongs_to_the_run_that_gave_the_answer():
+    opt = Optimizer([3.0] * 3, 1, noise=True, restarts="ipop", rng=0)
+    while not opt.result.nrestarts:
+        step(opt, sphere)
+    result = step(opt, sphere, 5).result
+    assert max(sphere(result.x), result.fun) < 1e-10
+
+
+@seeds
+def test_a_converged_run_tries_the_other_choices(seed):
+    given = {"bounds": [(0, 19)] * 5 + [(-5, 5)] * 3, "categorical": [1] * 5 + [0] * 3}
+    result = minimize(
+        lambda x: np.sum(x[:5] != 7) + sphere(x[5:]), np.ones(8), noise=True, rng=seed, **given
+    )
+    check(result, [7] * 5 + [0] * 3, atol=1e-4)

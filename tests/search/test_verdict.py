@@ -183,3 +183,31 @@ def test_a_budget_that_ends_the_check_is_no_success():
     whole = minimize(sphere, X0, 2, rng=0)
     assert whole.success
     assert not minimize(sphere, X0, 2, maxiter=whole.nit - 1, rng=0).success
+
+
+@seeds
+@pytest.mark.parametrize("unit", [1e-6, 1e-9, 1e-12])
+def test_a_fit_in_far_smaller_units_than_its_start(unit, seed):
+    t = np.linspace(0, 1, 30)
+    y = (1 + 2 * t + np.random.default_rng(0).normal(0, 0.02, 30)) * unit
+    line = minimize(lambda p: np.sum((p[0] * t + p[1] - y) ** 2), [1, 1], rng=seed)
+    check(line, np.polyfit(t, y, 1), rtol=1e-5)
+    check(minimize(lambda x: sphere(x / unit - [1, 2]), [1, 1], rng=seed), [unit, 2 * unit])
+
+
+@seeds
+@pytest.mark.parametrize("variant", ["cma", "lq-cma"])
+def test_the_floor_of_a_tolerance_band_is_a_minimum(variant, seed):
+    result = minimize(
+        lambda x: np.maximum(abs(x - 3) - 0.1, 0).sum(), [1, 1, 1], None, variant, rng=seed
+    )
+    check(result, [3, 3, 3], atol=0.1)
+
+
+@pytest.mark.parametrize("variant", ["cma", "lq-cma"])
+def test_a_terrace_in_a_rounded_valley_is_no_success(variant):
+    for seed in range(30):
+        result = minimize(
+            lambda x: round(1000 + rosenbrock(x), 2), [-1.2, 1], None, variant, rng=seed
+        )
+        assert result.fun < 1000.05 or not result.success
