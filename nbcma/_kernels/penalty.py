@@ -56,6 +56,8 @@ class Penalty(Structure):
     gamma: Floats = saved("lagrangian.gamma")
     omega: Floats = saved("lagrangian.omega")
     last_g: Floats = saved("lagrangian.last_g")
+    claimed: Floats = saved("lagrangian.claimed")  # gamma when the steps were last widened
+    retested: int = saved("lagrangian.retested")
     reach: Floats = saved("lagrangian.reach")  # the widest spread of g seen near its boundary
     lag: Floats = saved("lagrangian.lag")  # the recent mean of g, in its deviations
     first_change: float = saved("lagrangian.first_change")  # the first spread of the objective

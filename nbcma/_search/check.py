@@ -20,7 +20,7 @@ from .projection import Projection
 _RUNG = 10.0  # the ratio of successive steps
 _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
-_NEWTON = 5  # linearizations on the way to a feasible mean
+_NEWTON = 30  # linearizations on the way to a feasible mean
 _HALVINGS = 40  # in search of the edge of a plateau
 # From one rung to the next a smooth minimum rises 100 times. A rise of 1e4 times is a jump, and
 # one of under 30 times a kink.

@@ -113,6 +113,7 @@ def widen(run: Run, method: Method[Any], steps: Floats) -> None:
     if dist.U.size:  # a single axis may have vanished
         dist.U[range(n), range(n)] += 1e-4 * dist.norms[:n]
     dist.condition, dist.rounded = 0.0, 0
+    run.penalty.claimed[:], run.penalty.retested = run.penalty.gamma, 1
     _reopen(run)
     method.reopen(run)
 

@@ -411,7 +411,7 @@ class Search:
             self.course.steps,
             slack,
             run.penalty.standing.ctol.copy(),
-            unresolved(self.settings, run, mean, spread) & (not elsewhere),
+            unresolved(self.settings, run, mean, spread, self.course.steps) & (not elsewhere),
             run.penalty.gamma.copy(),
             space.log & ~space.integer,
         )

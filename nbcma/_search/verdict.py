@@ -52,12 +52,12 @@ def _strict(settings: Settings) -> bool:
 
 
 def _too_small(run: Run) -> bool:
-    """Whether the values have settled above 0, but so near it that the tolerances cannot see them."""
+    """Whether the values have settled above 0, but too near it for the tolerances to see."""
     size, spread = abs(run.batch.low), run.batch.median - run.batch.low
     return 0 < 100 * (10 + run.dist.n) * spread < size < finest_slack(run, size) / SINGLE
 
 
-def unresolved(settings: Settings, run: Run, mean: Floats, stds: Floats) -> Mask:
+def unresolved(settings: Settings, run: Run, mean: Floats, stds: Floats, steps: Floats) -> Mask:
     """The variables that have no digits of their own, if that is half of them or more.
 
     Values that fall towards 0 while x does look the same whether the minimum is at 0 or only in far
@@ -65,7 +65,7 @@ def unresolved(settings: Settings, run: Run, mean: Floats, stds: Floats) -> Mask
     """
     space, batch = settings.space, run.batch
     real = ~space.integer & (space.low < space.high)
-    mask = real & ~space.log & (abs(mean) < 1e4 * stds)
+    mask = real & ~space.log & (abs(mean) < np.minimum(1e4 * stds, 1e-4 * steps))
     falling = inf > batch.median - batch.low > SINGLE * abs(batch.low)
     return np.asarray(mask & (falling and _strict(settings) and 2 * mask.sum() >= real.sum()))
 
@@ -120,6 +120,8 @@ class Ending:
             prices = np.minimum(
                 abs(run.penalty.gamma), most / np.maximum(run.penalty.reach, 1e-100)
             )
+            if run.penalty.retested:  # nor does one count that has not held its value
+                prices = np.minimum(prices, 2 * abs(run.penalty.claimed))
             bought = float(prices @ run.penalty.standing.ctol)  # by using up the tolerances
             slack += 100 * BAND * bought
             # A constraint that can be met only to within ctol stays in the level, at any price.
