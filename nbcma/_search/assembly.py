@@ -29,7 +29,8 @@ _PER_POINT = (
 )  # fmt: skip
 _PER_CONSTRAINT = (
     "source", "sign", "limit", "equal", "gamma", "omega", "last_g", "reach", "lag", "centre",
-    "claimed", "spread", "lowest", "standing.ctol", "standing.g", "standing.amount", "standing.count",
+    "claimed", "spread", "lowest", "standing.ctol", "standing.g", "standing.amount",
+    "standing.count",
 )  # fmt: skip
 
 _MAX_CONDITION = 1e11  # of the axes: beyond it rounding decides the shortest

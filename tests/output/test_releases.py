@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import optuna
 import pytest
 from numpy.testing import assert_array_equal
 from scipy.optimize import LinearConstraint
@@ -98,8 +99,8 @@ def test_format_1_of_a_finished_call_resumes(path):
     assert result.nfev < before.nfev + 100
 
 
-def unpickled(name):
-    return pickle.loads((ROOT / "tests" / "pickles" / f"release-0.1-{name}.pkl").read_bytes())
+def unpickled(name, release="0.1"):
+    return pickle.loads((ROOT / "tests" / "pickles" / f"release-{release}-{name}.pkl").read_bytes())
 
 
 def test_a_pickled_optimizer_of_release_0_1():
@@ -132,3 +133,44 @@ def test_format_1_with_integers_resumes(path):
     given = {"bounds": [(1, 1), (-5, 5), (-5, 5)], "integrality": [1, 1, 0]}
     assert Optimizer.load(FILES / "format1-integers.npz").ask().shape == (8, 3)
     check(resumed("format1-integers", path, sphere, [1, 2, 3], **given), [1, 0, 0], atol=1e-4)
+
+
+KINDS = {
+    "bounds": [(1e-3, 9), (0, 5), (0, 3), (None, None)], "log": [1, 0, 0, 0],
+    "integrality": [0, 1, 0, 0], "categorical": [0, 0, 1, 0], "history": True,
+    "constraints": LinearConstraint([1, 0, 0, 1], 2, 2), "restarts": "bipop", "max_restarts": 1,
+}  # fmt: skip
+# Each call was cut off at the first budget, and reaches the value given with the second.
+FORMAT_2 = {
+    "survey": ({"x0": X0}, 12, 0),
+    "check": ({"x0": X0, "sigma0": 1, "tol": 1e-6}, 635, 0),
+    "kinds": ({"x0": X0, **KINDS}, 400, 2),
+    "noise": ({"x0": X0, "cov0": np.eye(4) + 0.5, "noise": True}, 200, 0),
+    "lq-cma": ({"x0": X0, "sigma0": 1, "variant": "lq-cma"}, 17, 0),
+    "auto": ({"x0": X0, "sigma0": 1, "variant": "auto"}, 15, 0),
+    "large": ({"x0": np.ones(40), "sigma0": 1}, 120, 0),
+}
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_format_2_resumes(name, path):
+    given, first, value = FORMAT_2[name]
+    assert resumed(f"format2-{name}", path, sphere, maxfev=first, **given).nfev <= first
+    with np.load(FILES / f"format2-{name}.npz") as old, np.load(path) as new:
+        assert old.keys() <= new.keys()
+        for key in "mean", "sigma", "factor", "nit", "best_x", "pending":
+            assert_array_equal(new[key], old[key])
+    result = minimize(sphere, maxfev=20_000, rng=0, checkpoint=path, **given)
+    assert result.success
+    assert result.fun == pytest.approx(value, abs=1e-4)
+
+
+def test_pickles_of_release_0_2():
+    opt, X, result, variant, sampler = unpickled("all", "0.2")
+    opt.tell(X, [sphere(x) for x in X])
+    while not opt.stop:
+        step(opt, sphere)
+    assert opt.result.fun == pytest.approx(2, abs=1e-4)
+    assert (result.history.nit.size, variant) == (3, nbcma.LQCMA())
+    study = optuna.create_study(sampler=sampler)
+    assert study.ask().suggest_float("x", 0, 1) == 0.25
