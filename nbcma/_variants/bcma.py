@@ -7,32 +7,16 @@ from typing import ClassVar
 import numpy as np
 
 from .._kernels.batch import argsort, distribute
-from .._kernels.covariance import (
-    add_term,
-    learn,
-)
+from .._kernels.covariance import add_term, learn
 from .._kernels.distribution import measure, move_mean
-from .._kernels.linalg import (
-    clear,
-    set_identity,
-)
+from .._kernels.linalg import clear, set_identity
 from .._kernels.paths import weighted_steps
 from .._kernels.run import Run
 from .._kernels.stopping import ABANDONED
-from .._kernels.weights import (
-    refactor_gap,
-)
+from .._kernels.weights import refactor_gap
 from .._native.jit import Floats, Ints, allocating, kernel
 from .._native.simd import axpby, dot
-from .._native.structure import (
-    Matrix,
-    Shapes,
-    Structure,
-    Vector,
-    saved,
-    structure,
-    tail_of,
-)
+from .._native.structure import Matrix, Shapes, Structure, Vector, saved, structure, tail_of
 from .base import Method, Variant, number
 
 EIGENVALUE_FLOOR = 0.05

@@ -3,16 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from .._kernels.covariance import (
-    adapt_covariance,
-)
+from .._kernels.covariance import adapt_covariance
 from .._kernels.distribution import move_mean
 from .._kernels.paths import recombine, step_size_ratio, update_paths
 from .._kernels.run import Run
-from .._kernels.weights import (
-    active_rates,
-    orthogonal_sampling,
-)
+from .._kernels.weights import active_rates, orthogonal_sampling
 from .._native.jit import Ints, kernel
 from .base import Method, Variant
 

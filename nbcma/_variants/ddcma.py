@@ -7,33 +7,16 @@ from typing import ClassVar
 import numpy as np
 
 from .._kernels.batch import distribute
-from .._kernels.covariance import (
-    adapt_covariance,
-)
+from .._kernels.covariance import adapt_covariance
 from .._kernels.diagonal import Diagonal, diagonal_rates, rescale
 from .._kernels.distribution import Distribution, move_mean
-from .._kernels.linalg import (
-    combine,
-    solve,
-    solve_transposed,
-)
+from .._kernels.linalg import combine, solve, solve_transposed
 from .._kernels.paths import cumulate, recombine, step_size_ratio, update_paths
 from .._kernels.run import Run
-from .._kernels.weights import (
-    active_rates,
-    orthogonal_sampling,
-)
+from .._kernels.weights import active_rates, orthogonal_sampling
 from .._native.jit import Floats, Ints, kernel
 from .._native.simd import axpby, dot
-from .._native.structure import (
-    Matrix,
-    Shapes,
-    Structure,
-    Vector,
-    saved,
-    structure,
-    tail_of,
-)
+from .._native.structure import Matrix, Shapes, Structure, Vector, saved, structure, tail_of
 from .base import Method, Variant
 
 

@@ -9,25 +9,13 @@ from math import exp, log, sqrt
 from typing import ClassVar
 
 from .._kernels.distribution import Distribution, move_mean
-from .._kernels.linalg import (
-    GENERAL,
-    clear,
-    gram,
-    product,
-)
+from .._kernels.linalg import GENERAL, clear, gram, product
 from .._kernels.paths import cumulate, recombine
 from .._kernels.random import fill_normal
 from .._kernels.run import Run
 from .._native.jit import Floats, Ints, kernel
 from .._native.simd import axpby, dot
-from .._native.structure import (
-    Matrix,
-    Shapes,
-    Structure,
-    saved,
-    structure,
-    tail_of,
-)
+from .._native.structure import Matrix, Shapes, Structure, saved, structure, tail_of
 from .base import Method, Variant
 
 

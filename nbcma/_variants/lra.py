@@ -4,30 +4,14 @@ from dataclasses import dataclass
 from math import exp, log, sqrt
 from typing import ClassVar
 
-from .._kernels.covariance import (
-    decay_rate,
-    learn,
-    queue_terms,
-    track_change,
-)
+from .._kernels.covariance import decay_rate, learn, queue_terms, track_change
 from .._kernels.distribution import Distribution, move_mean, shift_scale
-from .._kernels.linalg import (
-    TRANSPOSE_A,
-    product,
-)
+from .._kernels.linalg import TRANSPOSE_A, product
 from .._kernels.paths import recombine, step_size_ratio, update_paths
 from .._kernels.run import Run
 from .._native.jit import Ints, kernel
 from .._native.simd import axpby, dot
-from .._native.structure import (
-    Matrix,
-    Shapes,
-    Structure,
-    Vector,
-    saved,
-    structure,
-    tail_of,
-)
+from .._native.structure import Matrix, Shapes, Structure, Vector, saved, structure, tail_of
 from .base import POSITIVE, RATE, Method, Variant, number
 
 _SLOWEST_PACE = 1e-3  # so that a run on pure noise still ends

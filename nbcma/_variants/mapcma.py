@@ -4,23 +4,13 @@ from dataclasses import dataclass
 from math import inf, sqrt
 from typing import ClassVar
 
-from .._kernels.covariance import (
-    adapt_covariance,
-)
+from .._kernels.covariance import adapt_covariance
 from .._kernels.distribution import move_mean
-from .._kernels.linalg import (
-    combine,
-)
+from .._kernels.linalg import combine
 from .._kernels.paths import recombine, step_size_ratio, update_paths
 from .._kernels.run import Run
 from .._native.jit import Ints, kernel
-from .._native.structure import (
-    Shapes,
-    Structure,
-    Vector,
-    structure,
-    tail_of,
-)
+from .._native.structure import Shapes, Structure, Vector, structure, tail_of
 from .base import Method, Variant, number
 
 

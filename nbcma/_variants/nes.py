@@ -3,29 +3,15 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from .._kernels.covariance import (
-    queue_terms,
-)
+from .._kernels.covariance import queue_terms
 from .._kernels.distribution import measure, move_mean
-from .._kernels.linalg import (
-    clear,
-)
+from .._kernels.linalg import clear
 from .._kernels.paths import recombine
 from .._kernels.run import Run
-from .._kernels.weights import (
-    plain_rates,
-    slow_pace,
-)
+from .._kernels.weights import plain_rates, slow_pace
 from .._native.jit import Ints, kernel
 from .._native.simd import LANES, axpby
-from .._native.structure import (
-    Matrix,
-    Shapes,
-    Structure,
-    Vector,
-    structure,
-    tail_of,
-)
+from .._native.structure import Matrix, Shapes, Structure, Vector, structure, tail_of
 from .base import RATE, Method, Variant, number
 
 

@@ -5,34 +5,16 @@ from math import erfc, exp, log, pi, sqrt
 from typing import ClassVar
 
 from .. import _checks
-from .._kernels.covariance import (
-    learn,
-    queue_terms,
-    track_change,
-)
+from .._kernels.covariance import learn, queue_terms, track_change
 from .._kernels.distribution import move_mean
-from .._kernels.linalg import (
-    TRANSPOSE_A,
-    product,
-)
+from .._kernels.linalg import TRANSPOSE_A, product
 from .._kernels.paths import cumulate, recombine, step_size_ratio
 from .._kernels.run import Run
-from .._kernels.weights import (
-    chapter_rates,
-    refactor_gap,
-)
+from .._kernels.weights import chapter_rates, refactor_gap
 from .._native.calls import direct
 from .._native.jit import Ints, kernel
 from .._native.simd import axpby, dot
-from .._native.structure import (
-    Matrix,
-    Shapes,
-    Structure,
-    Vector,
-    saved,
-    structure,
-    tail_of,
-)
+from .._native.structure import Matrix, Shapes, Structure, Vector, saved, structure, tail_of
 from .base import POSITIVE, RATE, Method, Variant, number
 
 

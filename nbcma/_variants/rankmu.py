@@ -7,31 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .. import _checks
-from .._kernels.covariance import (
-    add_term,
-    learn,
-    queue_terms,
-)
+from .._kernels.covariance import add_term, learn, queue_terms
 from .._kernels.distribution import Distribution, move_mean
-from .._kernels.linalg import (
-    solve_transposed,
-)
+from .._kernels.linalg import solve_transposed
 from .._kernels.paths import recombine
 from .._kernels.run import Run
-from .._kernels.weights import (
-    plain_rates,
-    refactor_gap,
-    slow_pace,
-)
+from .._kernels.weights import plain_rates, refactor_gap, slow_pace
 from .._native.jit import Floats, Ints, kernel
-from .._native.structure import (
-    Shapes,
-    Structure,
-    Table,
-    Vector,
-    structure,
-    tail_of,
-)
+from .._native.structure import Shapes, Structure, Table, Vector, structure, tail_of
 from .base import RATE, Method, Variant, number
 
 

@@ -9,15 +9,9 @@ from .._kernels.distribution import move_mean
 from .._kernels.paths import recombine, step_size_ratio, update_paths
 from .._kernels.random import fill_normal
 from .._kernels.run import Run
-from .._kernels.weights import (
-    active_rates,
-)
+from .._kernels.weights import active_rates
 from .._native.jit import Floats, Ints, kernel
-from .._native.structure import (
-    Shapes,
-    alias,
-    tail_of,
-)
+from .._native.structure import Shapes, alias, tail_of
 from .base import Method, Variant
 
 

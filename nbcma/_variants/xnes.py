@@ -6,35 +6,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._kernels.covariance import (
-    queue_terms,
-    track_change,
-)
+from .._kernels.covariance import queue_terms, track_change
 from .._kernels.distribution import measure, move_mean
-from .._kernels.linalg import (
-    GENERAL,
-    TRANSPOSE_A,
-    clear,
-    gram,
-    product,
-    set_identity,
-)
+from .._kernels.linalg import GENERAL, TRANSPOSE_A, clear, gram, product, set_identity
 from .._kernels.paths import recombine
 from .._kernels.run import Run
-from .._kernels.weights import (
-    positive_weights,
-    slow_pace,
-)
+from .._kernels.weights import positive_weights, slow_pace
 from .._native.jit import Floats, Ints, kernel
 from .._native.simd import axpby, dot
-from .._native.structure import (
-    Matrix,
-    Shapes,
-    Structure,
-    saved,
-    structure,
-    tail_of,
-)
+from .._native.structure import Matrix, Shapes, Structure, saved, structure, tail_of
 from .base import POSITIVE, RATE, Method, Variant, number
 
 _TERMS = 10  # of the Taylor series: exact to rounding for a norm of 1/4

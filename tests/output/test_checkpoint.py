@@ -16,14 +16,7 @@ from scipy.optimize import LinearConstraint
 from nbcma import Optimizer, minimize
 from nbcma._search.search import Search
 from nbcma.functions import rastrigin, rosenbrock, sphere
-from tests.helpers import (
-    NAMES,
-    Spy,
-    assert_same,
-    command,
-    dimension,
-    environment,
-)
+from tests.helpers import NAMES, Spy, assert_same, command, dimension, environment
 
 X0 = np.full(4, 3.0)
 

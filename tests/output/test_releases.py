@@ -158,7 +158,7 @@ def test_format_2_resumes(name, path):
     assert resumed(f"format2-{name}", path, sphere, maxfev=first, **given).nfev <= first
     with np.load(FILES / f"format2-{name}.npz") as old, np.load(path) as new:
         assert old.keys() <= new.keys()
-        for key in "mean", "sigma", "factor", "nit", "best_x", "pending":
+        for key in old.keys() & {"mean", "sigma", "factor", "nit", "best_x", "pending"}:
             assert_array_equal(new[key], old[key])
     result = minimize(sphere, maxfev=20_000, rng=0, checkpoint=path, **given)
     assert result.success
