@@ -122,10 +122,12 @@ class Ending:
             )
             if run.penalty.retested:  # nor does one count that has not held its value
                 prices = np.minimum(prices, 2 * abs(run.penalty.claimed))
-            bought = float(prices @ run.penalty.standing.ctol)  # by using up the tolerances
-            slack += 100 * BAND * bought
+            standing = run.penalty.standing
+            slack += 100 * BAND * float(prices @ standing.ctol)
+            used = np.where(run.penalty.equal, abs(standing.g), standing.g).clip(0, standing.ctol)
+            bought = float(prices @ used)  # by the best point, with its violations
             # A constraint that can be met only to within ctol stays in the level, at any price.
-            g = abs(run.penalty.last_g) * (abs(run.penalty.last_g) <= run.penalty.standing.ctol)
+            g = abs(run.penalty.last_g) * (abs(run.penalty.last_g) <= standing.ctol)
             below = slack + 3 * (
                 bought + float(g @ (abs(run.penalty.gamma) + run.penalty.omega * g))
             )
