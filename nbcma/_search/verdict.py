@@ -116,7 +116,7 @@ class Ending:
         below = above = slack
         if run.on_penalize:
             # Multipliers grow without end where a run is stuck, and must not excuse that.
-            most = _DEAREST * record.f_unit
+            most = _DEAREST * min(record.f_unit, run.penalty.first_change or inf)
             prices = np.minimum(
                 abs(run.penalty.gamma), most / np.maximum(run.penalty.reach, 1e-100)
             )
