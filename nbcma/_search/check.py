@@ -104,7 +104,11 @@ class _Check:
                     break
             if feasible:
                 break
-        pushed = (project.beyond(mean, self.brief.multipliers > 0, factor) for factor in (10, 1e3))
+        binding = self.brief.multipliers > 0
+        pushed = [
+            project.onto(mean, binding),
+            *(project.beyond(mean, binding, k) for k in (10, 1e3)),
+        ]
         return [mean, *(project(x)[0] for x in pushed if np.isfinite(x).all())]
 
     def settle(self) -> Procedure[bool]:
