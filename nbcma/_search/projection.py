@@ -107,12 +107,15 @@ class Projection:
     def onto(self, x: Floats, binding: NDArray[np.bool_]) -> Floats:
         """x moved to where the binding inequalities meet, which a push misses in a narrow wedge."""
         rows = (binding | self._constraints.equal) & (self._norms > 0) & (self._norms < inf)
-        gaps = np.where(self._constraints.equal, 0.0, self._constraints(x[None])[0])[rows]
-        norms, x = self._norms[rows], x.copy()
-        if rows.any() and np.isfinite(gaps).all():
+        norms, x, space = self._norms[rows], x.copy(), self._space
+        for _ in range(_ITERATIONS * bool(rows.any())):
+            gaps = np.where(self._constraints.equal, 0.0, self._constraints(x[None])[0])[rows]
+            if not np.isfinite(gaps).all():
+                break
             step = np.linalg.lstsq(self._J[rows] / norms[:, None], gaps / norms, rcond=1e-6)[0]
-            x[self._real] -= step * self._sizes
-        return np.clip(x, self._space.low, self._space.high)
+            x[self._real] -= np.clip(step, -1, 1) * self._sizes
+            x = np.clip(x, space.low, space.high)
+        return x
 
     def __call__(self, x: Floats) -> tuple[Floats, bool]:
         """A point near x that is closer to feasible, and whether it is feasible."""

@@ -121,7 +121,7 @@ class Ending:
                 abs(run.penalty.gamma), most / np.maximum(run.penalty.reach, 1e-100)
             )
             if run.penalty.retested:  # nor does one count that has not held its value
-                prices = np.minimum(prices, 2 * abs(run.penalty.claimed))
+                prices *= abs(run.penalty.gamma - run.penalty.claimed) <= abs(run.penalty.gamma) / 2
             standing = run.penalty.standing
             slack += 100 * BAND * float(prices @ standing.ctol)
             used = np.where(run.penalty.equal, abs(standing.g), standing.g).clip(0, standing.ctol)
