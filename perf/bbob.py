@@ -164,14 +164,14 @@ def scores(hits, n, budget):
     return "  ".join([*shares, f"area {area.mean():.3f}"])
 
 
-def draw(results, path):
+def draw(results, budget, path):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(4.2 * len(results), 4), layout="constrained")
     panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
     for panel, (n, solvers) in zip(panels, results.items(), strict=True):
         for solver, hits in solvers.items():
-            grid = np.geomspace(1, SHORT.get(solver, BUDGET), 200)
+            grid = np.geomspace(1, min(budget, SHORT.get(solver, BUDGET)), 200)
             share = np.searchsorted(np.sort(hits, axis=None), grid * n, "right") / hits.size
             style = "--" if solver in PEERS else "-"
             panel.semilogx(
@@ -204,7 +204,7 @@ def main():
                 print(f"n={n:<3} {solver:10} {scores(hits, n, budget)}", flush=True)
                 for i, function in enumerate(FUNCTIONS if options.by_function else ()):
                     print(f"  f{function:<13} {scores(hits[i], n, budget)}")
-    draw(results, RESULTS / "bbob.png")
+    draw(results, options.budget, RESULTS / "bbob.png")
 
 
 if __name__ == "__main__":
