@@ -9,6 +9,8 @@ import numpy as np
 import nbcma
 from nbcma import functions
 from nbcma.__main__ import STARTS
+from nbcma._kernels.loop import cycle
+from nbcma._native.calls import bind
 from nbcma._problem.objective import Objective
 from perf.problems import cost, sp1
 
@@ -16,6 +18,13 @@ from perf.problems import cost, sp1
 def cell(costs):
     rate, value = sp1(costs)
     return f"{value:9.0f} ({rate:.2f})" if rate else f"{'-':>9} (0.00)"
+
+
+def first_run(opt, fun):
+    """The run and its compiled loop. The papers know no check of a minimum, and no further run."""
+    objective = Objective(fun, (), False)
+    objective(opt.mean[None])
+    return opt._search.run, bind(cycle, objective.native(), ())
 
 
 def hamano(quick):
@@ -35,11 +44,13 @@ def hamano(quick):
         costs = []
         for seed in range(runs):
             rng = np.random.default_rng(seed)
-            result = nbcma.minimize(
-                getattr(functions, name), rng.uniform(low, high, n), (high - low) / 2, variant,
+            opt = nbcma.Optimizer(
+                rng.uniform(low, high, n), (high - low) / 2, variant,
                 popsize=popsize, ftarget=1e-10, ftol=0, xtol=0, maxfev=1e6 * n, rng=rng,
             )  # fmt: skip
-            costs.append(cost(result))
+            run, step = first_run(opt, getattr(functions, name))
+            step(run, 2**62)
+            costs.append(run.tally.nfev if run.tally.best_f <= 1e-10 else np.inf)
         theirs = float(row["sp1"] or "nan")
         print(
             f"{name:11} n={n:<3} r={row['r']:5} runs={runs:<4}{cell(costs)}"
@@ -94,14 +105,11 @@ def follow_mean(name, n, variant, seed, budget, variance=0.0):
     opt = nbcma.Optimizer(
         np.full(n, start), sigma0, variant, bounds=bounds, maxfev=budget, xtol=0, rng=seed
     )
-    objective = Objective(
-        functions.additive_noise(fun, variance, seed) if variance else fun, (), False
-    )
-    objective(opt.mean[None])
-    search, target = opt._search, objective.native()
-    run, tally = search.run, search.run.tally
-    while not opt.stop and search.sampling and search.run is run:  # the first run, as in the thesis
-        search.cycle(target, 1e3, tally.nit + 1 + tally.nit // 100)
+    run, step = first_run(opt, functions.additive_noise(fun, variance, seed) if variance else fun)
+    tally = run.tally
+    while not run.halted:
+        run.pause = tally.nit + 1 + tally.nit // 100
+        step(run, 2**62)
         yield tally.nfev, fun(opt.mean)
 
 

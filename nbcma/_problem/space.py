@@ -151,7 +151,8 @@ class Space:
         return np.where(self.low < self.high, np.clip(self.width / 3, 1 / LARGEST, steps), steps)
 
     def default_popsize(self) -> int:
-        return 4 + 2 * bool(self.integers) + int(3 * log(self.n + self.choices.size or 1))
+        more = 2 if self.integers and not self.choices.size else 0  # chosen on bbob-mixint
+        return 4 + more + int(3 * log(self.n + self.choices.size or 1))
 
     # Procedures that choose their own points work where a logarithmic real variable is ln(x / x0).
 

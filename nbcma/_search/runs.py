@@ -128,6 +128,11 @@ def deepen(run: Run) -> None:
     _reopen(run)
 
 
+def extend(run: Run) -> None:
+    run.record.age = run.record.trail_next = 0
+    _reopen(run)
+
+
 def _reopen(run: Run) -> None:
     record = run.record
     record.report, record.best_age = NONE, record.age

@@ -25,7 +25,17 @@ from .outcomes import CONVERGED
 from .portfolio import Portfolio
 from .probing import Log, Probed, Probing, Procedure
 from .restarts import Schedule
-from .runs import Start, carry_over, deepen, keep_units, limit_units, new_run, still_feasible, widen
+from .runs import (
+    Start,
+    carry_over,
+    deepen,
+    extend,
+    keep_units,
+    limit_units,
+    new_run,
+    still_feasible,
+    widen,
+)
 from .verdict import Action, Ending, Verdict, finest_slack, unresolved
 
 
@@ -286,6 +296,8 @@ class Search:
             widen(run, self.method, steps[settings.space.free])
         elif action is Action.DEEPEN:
             deepen(run)
+        elif action is Action.EXTEND:
+            extend(run)
         elif action is Action.FOLLOW_UP:
             assert finding
             x = tally.best_x.copy()

@@ -36,6 +36,7 @@ class Action(Enum):
     RETEST = auto()  # widen the steps: the run must return to the same value
     FOLLOW_UP = auto()  # begin a run at the best point
     DEEPEN = auto()  # go on with finer tolerances
+    EXTEND = auto()  # give the run its limit on generations once more
     CLOSE = auto()  # the verdict stands: restart, or end the search
 
 
@@ -224,6 +225,7 @@ class Verdict:
             return Action.DEEPEN
 
         doubtful |= bool(settings.constraints) or not end.sure or bool(finding and finding.kinked)
+        doubtful |= self.setbacks > 0  # a fresh run can stall in the valley that another failed in
         improved = (
             best < checked - end.slack and end.misses(best)
             if claims
@@ -261,7 +263,11 @@ class Verdict:
                 return self._close("ftol", best, finest_slack(run, best))
         self.setbacks += not claims or not best < self.began_at - end.slack
         self.follow_ups += 1
-        return Action.FOLLOW_UP if self._may_go_on(settings) else self._close(failure, best, 0.0)
+        if not self._may_go_on(settings):
+            return self._close(failure, best, 0.0)
+        # A run that was only out of time has learnt a shape, which a new one would lack.
+        aged = stop == "maxiter" and run.record.age > run.record.max_age and not above
+        return Action.EXTEND if aged else Action.FOLLOW_UP
 
     def prefers(self, run: Run) -> bool:
         """Under noise: whether the current run's mean is a better answer than an earlier run's.

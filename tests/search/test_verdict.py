@@ -211,3 +211,12 @@ def test_a_terrace_in_a_rounded_valley_is_no_success(variant):
             lambda x: round(1000 + rosenbrock(x), 2), [-1.2, 1], None, variant, rng=seed
         )
         assert result.fun < 1000.05 or not result.success
+
+
+@seeds
+def test_a_valley_without_an_end_is_no_success(seed):
+    """The values fall for ever along x0 x1 = 1, ever more slowly."""
+    result = minimize(
+        lambda x: 1 + 1e3 * (x[0] * x[1] - 1) ** 2 + abs(x[0]) ** 0.5, [1, 1], rng=seed
+    )
+    assert not result.success or result.fun < 1 + 1e-6
