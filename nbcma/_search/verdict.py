@@ -228,7 +228,7 @@ class Verdict:
         doubtful |= self.setbacks > 0  # a fresh run can stall in the valley that another failed in
         improved = (
             best < checked - end.slack and end.misses(best)
-            if claims
+            if claims and not above
             else best < checked - finest_slack(run, best)
         )
         # With at most one real variable, the check leaves no direction untried.
