@@ -114,9 +114,7 @@ class Call:
         while not search.stop:
             batch, now = search.run.batch, perf_counter()
             midway = batch.end and batch.cursor > batch.start  # its evaluations would go uncounted
-            if now >= self._deadline and not (midway or search.interrupted):
-                search.interrupted = "maxtime"
-                search.decide()
+            if not midway and self._times_out(now):
                 continue
             until = min(self._deadline, now + _SLICE)
             if search.ends.started and not looked:
@@ -136,9 +134,7 @@ class Call:
             saver.flight = flight
         loop = Immediate(search, flight, pool, self._interrupts)
         while True:
-            if perf_counter() >= self._deadline and not search.interrupted:
-                search.interrupted = "maxtime"
-                search.decide()
+            self._times_out(perf_counter())
             if not search.stop:
                 loop.step()
             elif not loop.lingering():
@@ -146,6 +142,14 @@ class Call:
             if search.run.tally.profiling:
                 lap(search.run.tally, OTHER)
             self._attend(bar)
+
+    def _times_out(self, now: float) -> bool:
+        """Interrupt the search if `maxtime` has passed. Returns whether this call did so."""
+        if now < self._deadline or self.search.interrupted:
+            return False
+        self.search.interrupted = "maxtime"
+        self.search.decide()
+        return True
 
     def _attend(self, bar: Bar | None) -> None:
         """See to signals, the progress bar and the checkpoint."""

@@ -44,8 +44,7 @@ def test_a_file_keeps_to_its_own(parts):
     assert not re.search(r"numba\.(core|np)|llvmlite|ctypes", FILES[parts].read_text("utf-8"))
     for node in nodes(parts):
         if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
-            assert ast.unparse(node.value) in ("self", "cls", "os", "twin")
-        # "auto" is a choice among the variants.
-        if parts[0] in ("_kernels", "_search", "_output") and parts[-1] != "portfolio":
+            assert ast.unparse(node.value) in ("self", "os")
+        if parts[0] in ("_kernels", "_search", "_output"):
             assert getattr(node, "id", None) not in [kind.__name__ for kind in METHODS]
             assert not (isinstance(node, ast.Constant) and node.value in list(VARIANTS))

@@ -36,6 +36,12 @@ class Distribution(Structure):
 
 
 @kernel
+def longest_step(n: int) -> float:
+    """The length of z to which a point from elsewhere is shortened (Hansen 2011)."""
+    return sqrt(n) + 2 * n / (n + 2)
+
+
+@kernel
 def move_mean(dist: Distribution, rate: float, y: Vector) -> None:
     """Eq. 57 of Hansen and Auger."""
     mean, D, step = dist.mean, dist.D, rate * dist.sigma

@@ -12,6 +12,7 @@ from .run import Run
 MEAN, STDS, SLOPES = range(3)
 SHOWN = 6
 TRACED = "nit", "nfev", "popsize", "fun", "best", "median", "worst", "sigma"
+SCALARS = len(TRACED)
 
 
 @kernel
@@ -54,4 +55,4 @@ def trace(run: Run) -> None:
         invoke(run.on_describe, run)
         mean, stds, size = run.box.shown[MEAN], run.box.shown[STDS], run.box.template.size
     for j in range(size):
-        row[8 + j], row[8 + size + j] = mean[j], stds[j]
+        row[SCALARS + j], row[SCALARS + size + j] = mean[j], stds[j]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.watching import TRACED, trace
+from .._kernels.watching import SCALARS, TRACED, trace
 from .._native.calls import direct, hook
 from .._native.jit import Floats
 from .._search.mapping import scales
@@ -67,11 +67,12 @@ class Recorder:
         traced, run.trace_size = run.traced[: run.trace_size], 0
         first, n = len(self._scalars), space.n
         table = np.full((len(traced), first + 2 * space.x0.size + n), nan)
-        table[:, :8], table[:, first : table.shape[1] - n] = traced[:, :8], traced[:, 8:]
-        table[:, 8:first] = search.course.nrestarts, *search.method.adapted(run).values()
+        table[:, :SCALARS] = traced[:, :SCALARS]
+        table[:, SCALARS:first] = search.course.nrestarts, *search.method.adapted(run).values()
+        table[:, first : table.shape[1] - n] = traced[:, SCALARS:]
         axes = table[:, table.shape[1] - n :]
         if not run.dist.U.size:  # without a matrix, the sorted deviations
-            axes[:] = -np.sort(-traced[:, 8 + space.x0.size + space.free])
+            axes[:] = -np.sort(-traced[:, SCALARS + space.x0.size + space.free])
         elif exact:
             axes[-1] = np.linalg.svd(run.dist.U[:n, :n] * scales(run), compute_uv=False)
         return table

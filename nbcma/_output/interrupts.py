@@ -3,17 +3,18 @@
 import contextlib
 import os
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
+
+from .._problem.workers.task import flush_output
 
 
 def _signals(*names: str) -> list[int]:
     return [getattr(signal, name) for name in names if hasattr(signal, name)]
 
 
-# These end the process unless it has a handler, and now do so after the last save.
+# These end the process unless it has a handler, and do so after the last save.
 _FATAL = _signals("SIGTERM", "SIGHUP", "SIGXCPU")
 # Only a handler of the user's is delayed for these. Job schedulers send them as warnings.
 _OTHER = _signals("SIGINT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGQUIT", "SIGBREAK")
@@ -79,8 +80,6 @@ class Interrupts:
                 if signal.getsignal(number) == self._handle:  # the user's code may have set another
                     signal.signal(number, handler)
             if self._fatal:
-                for stream in sys.stdout, sys.stderr:
-                    with contextlib.suppress(AttributeError, OSError, ValueError):
-                        stream.flush()
+                flush_output()
                 _die(self._fatal)  # a container's first process survives this, and exits below
             self.release()

@@ -120,7 +120,7 @@ def _block(name: str, constraint: Any, n: int) -> _Block:
 class Constraints:
     """All of a problem's constraints. They are evaluated once at x0, to learn their number."""
 
-    _before: Callable[[Floats], Floats] | None = None
+    to_user: Callable[[Floats], Floats] | None = None  # for points in other coordinates
 
     def __init__(self, given: list[Any], ctol: Any, x0: Floats) -> None:
         self.given = given
@@ -159,7 +159,7 @@ class Constraints:
     def after(self, mapping: Callable[[Floats], Floats]) -> "Constraints":
         """These constraints on points that `mapping` turns into the user's."""
         twin = copy.copy(self)
-        twin._before = mapping
+        twin.to_user = mapping
         return twin
 
     def _per_value(self, ctol: Floats) -> Floats:
@@ -228,7 +228,7 @@ class Constraints:
 
     def __call__(self, X: Floats) -> Floats:
         """g for each row of X. A NaN counts as infinitely violated."""
-        X = self._before(X) if self._before else X
+        X = self.to_user(X) if self.to_user else X
         parts = [block.c(X) for block in self._blocks]
         if [part.shape[1] for part in parts] != self._sizes:
             raise ValueError("constraints must return the same number of values at every point")

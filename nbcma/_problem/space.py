@@ -62,7 +62,7 @@ class Space:
         else:
             low, high = parsing.limits([(None, None)] if bounds is None else bounds, n)
             kinds = {"integrality": integrality, "log": log, "categorical": categorical}
-            space = cls._of_kinds(x, low, high, *(parsing.mask(*kind, n) for kind in kinds.items()))
+            space = cls.of_kinds(x, low, high, *(parsing.mask(*kind, n) for kind in kinds.items()))
             if sigma0 is not None:
                 steps = parsing.step_sizes(sigma0, n, space.integer | space.on_bound)
                 space = replace(space, sigma0=space.capped(steps))
@@ -75,7 +75,7 @@ class Space:
         return replace(space, sigma0=steps, correlation=correlation)
 
     @classmethod
-    def _of_kinds(
+    def of_kinds(
         cls, x: Floats, low: Floats, high: Floats, integer: Mask, log: Mask, categorical: Mask
     ) -> "Space":
         if (outside := np.flatnonzero((x < low) | (x > high))).size:

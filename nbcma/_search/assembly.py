@@ -106,7 +106,8 @@ def plan(settings: Settings, method: Method[Any], lam: int) -> tuple[Shapes, Sha
         **dict.fromkeys(_PER_VARIABLE, (n,)), **dict.fromkeys(_PER_POINT, (lam,)),
         **_feature_shapes(settings, lam, rows), **method.shapes(n, lam),
     }  # fmt: skip
-    shapes["traced"] = max(1, min(_TRACE, 100_000 // size) * settings.history), 8 + 2 * size
+    traced = max(1, min(_TRACE, 100_000 // size) * settings.history)
+    shapes["traced"] = traced, watching.SCALARS + 2 * size
     if "dist.M" in shapes and n >= single.LEAST:
         shapes |= {f"single.{name}": shape for name, shape in single.single_shapes(n, lam).items()}
     if "batch.Y" in shapes:

@@ -1,9 +1,8 @@
 """The check of a best point: can any one variable improve it?
 
-Each variable goes down and up a ladder of steps, an integer to its two neighbours, and a
-category to all its other choices. Under
-constraints each probe is first moved back onto the feasible set. The same probes tell which steps
-would suit a run that goes on from the point.
+Each variable goes down and up a ladder of steps, an integer to its two neighbours, and a category
+to all its other choices. Under constraints each probe is first moved back onto the feasible set.
+The same probes tell which steps would suit a run that goes on from the point.
 """
 
 from dataclasses import dataclass

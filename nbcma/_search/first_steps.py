@@ -14,7 +14,7 @@ from .._native.jit import Floats
 from .._problem.parsing import LARGEST
 from .._problem.settings import Settings
 from .._problem.space import Space
-from .probing import Probed, Procedure, along_axes, evaluate, reach
+from .probing import NOISE, Probed, Procedure, along_axes, evaluate, reach
 
 _SHARE = 0.3  # of |x0|, or of 1 where x0 is 0
 _NEAR = 0.1  # of |x0|, for the probes: on NIST's regressions longer steps end in more side minima
@@ -110,7 +110,7 @@ def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
                 return guess(space), guess(space)
             # A difference is real if it stands out from rounding and from noise.
             visible = max(1e3 * EPS * abs(f0), 10 * min(f0 - least, most - f0))
-            noisy = settings.noise or most - least > 1e-9 * abs(f0)
+            noisy = settings.noise or most - least > NOISE * abs(f0)
         change = merit(probed)[: len(X)].reshape(2, -1) - f0
         gain, effect = -change.min(axis=0), abs(change).max(axis=0)
         gain[gain <= visible] = 0.0

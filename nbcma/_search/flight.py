@@ -9,11 +9,12 @@ point with the z that it was drawn from (Glasmachers 2013): a little slower, but
 """
 
 from dataclasses import dataclass
-from math import inf, nan, sqrt
+from math import inf, nan
 from typing import Any
 
 import numpy as np
 
+from .._kernels.distribution import longest_step
 from .._kernels.noise import reevaluations
 from .._kernels.run import Run
 from .._native.jit import Floats
@@ -53,7 +54,7 @@ def _traced(run: Run, method: Method[Any], T: Floats) -> tuple[Floats, Floats]:
         Y = (T - dist.mean[:n]) / (dist.sigma * dist.D[:n])
         Z = np.array([method.whiten(run, y) for y in Y])  # a matrix would wake BLAS's threads
         lengths = np.linalg.norm(Z, axis=1, keepdims=True)
-        factors = np.minimum(1.0, (sqrt(n) + 2 * n / (n + 2)) / lengths)
+        factors = np.minimum(1.0, longest_step(n) / lengths)
         return np.where(lengths < inf, factors * Z, 0.0), np.where(lengths < inf, factors * Y, 0.0)
 
 

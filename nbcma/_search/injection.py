@@ -1,10 +1,10 @@
 """Telling points that were reordered or replaced."""
 
-from math import sqrt
 from typing import Any
 
 import numpy as np
 
+from .._kernels.distribution import longest_step
 from .._kernels.run import Run
 from .._native.jit import Floats
 from .._problem.space import Space
@@ -27,12 +27,11 @@ def steps_to(run: Run, method: Method[Any], t: Floats) -> tuple[Floats, Floats]:
     n = dist.n
     if not n:
         return t, t
-    longest = sqrt(n) + 2 * n / (n + 2)
     with np.errstate(all="ignore"):
         y = np.nan_to_num((t - dist.mean[:n]) / (dist.sigma * dist.D[:n]))
         size = abs(y).max() or 1.0  # taken out first, so that a far point cannot overflow
         z = method.whiten(run, y / size)
-        factor = min(size, longest / np.linalg.norm(z))
+        factor = min(size, longest_step(n) / np.linalg.norm(z))
         if not np.isfinite(factor * z).all():
             return np.zeros(n), np.zeros(n)
         return factor * z, factor / size * y

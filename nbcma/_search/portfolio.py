@@ -14,15 +14,12 @@ import numpy as np
 
 from .._native.jit import Floats
 from .._problem.settings import Settings
-from .._variants import Method, resolve
+from .._variants import Method, choice, resolve
 from .descent import descend
-from .probing import Log, Procedure, evaluate
+from .probing import NOISE, Log, Procedure, evaluate
 from .sweep import separable, sweep
 
 _DESCENT = 4  # the fewest variables for which BFGS is quicker than the model
-_NOISE = 1e-9  # relative: values that differ by less may come from a sum in another order
-_MODEL = 40  # the most variables for which a model saves more time than it takes,
-_MATRIX = 500  # and for which a matrix can be learnt
 
 
 @dataclass
@@ -39,13 +36,8 @@ class Portfolio:
 
     def method(self, settings: Settings) -> Method[Any]:
         """For the next run."""
-        n = settings.space.n
-        if n > _MATRIX:
-            name = "sep-cma" if self.separable or 2 * settings.popsize >= n else "lm-ma"
-        elif n > _MODEL:
-            name = "dd-cma"
-        else:
-            name = "cma" if settings.noise or settings.constraints else "lq-cma"
+        plain = not (settings.noise or settings.constraints)
+        name = choice.choose(settings.space.n, settings.popsize, self.separable, plain)
         self.use(name)
         return resolve(name)
 
@@ -55,13 +47,13 @@ class Portfolio:
         # Four times, since counts and rates often tie.
         values = (yield from evaluate(np.array([x] * 4), settings.popsize)).values.tolist()
         f, most = min(values), max(values)
-        self.noisy |= most < inf and most - f > _NOISE * abs(f)
+        self.noisy |= most < inf and most - f > NOISE * abs(f)
         if self.noisy or settings.noise or f == inf or space.discrete or settings.constraints:
             return
-        if _DESCENT <= space.n <= _MATRIX:
+        if _DESCENT <= space.n <= choice.MATRIX:
             self.use("bfgs")
             x, f = yield from descend(settings, x, f, steps)
         self.separable = yield from separable(settings, x, f, steps, log.seed)
-        if self.separable and space.n <= _MATRIX:
+        if self.separable and space.n <= choice.MATRIX:
             self.use("coordinates")
             yield from sweep(settings, x, f, wide)

@@ -16,6 +16,7 @@ from .._native.jit import Floats, Ints
 from .._problem.space import Space
 
 T = TypeVar("T")
+NOISE = 1e-9  # relative: values that differ by less may come from a sum in another order
 
 
 class Probed(NamedTuple):

@@ -1,7 +1,7 @@
 """The search behind `Optimizer` and `minimize`: it hands out points and takes their values.
 
 Points come from one of three sources: a single point (x0 or the final mean), a procedure that
-probes, or a generation of the current run. After each batch `_decide` works out which is next.
+probes, or a generation of the current run. After each batch `decide` works out which is next.
 """
 
 from collections.abc import Callable

@@ -19,23 +19,8 @@ from .xnes import XNES
 
 # Pickles of release 0.1 look for the settings classes here.
 __all__ = [
-    "AUTO",
-    "BCMA",
-    "CMA",
-    "DDCMA",
-    "LMMA",
-    "LQCMA",
-    "LRACMA",
-    "MAPCMA",
-    "METHODS",
-    "NES",
-    "PSACMA",
-    "VARIANTS",
-    "XNES",
-    "Method",
-    "RankMu",
-    "SepCMA",
-    "Variant", "resolve",
+    "AUTO", "BCMA", "CMA", "DDCMA", "LMMA", "LQCMA", "LRACMA", "MAPCMA", "METHODS", "NES", "PSACMA",
+    "VARIANTS", "XNES", "Method", "RankMu", "SepCMA", "Variant", "resolve",
 ]  # fmt: skip
 
 VARIANTS: dict[str, Variant] = {

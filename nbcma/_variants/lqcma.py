@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from .._kernels import sampling
 from .._kernels.bounds import scaled, unfold
+from .._kernels.distribution import longest_step
 from .._kernels.linalg import solve_transposed
 from .._kernels.model import (
     Model,
@@ -107,7 +108,7 @@ def choose(run: Run) -> None:
     batch, own, n = run.batch, tail_of(run, State), run.dist.n
     row = batch.lam - 1
     if batch.injected[row]:  # it is evaluated where it is, but learnt from as a plausible step
-        factor = min(1.0, (sqrt(n) + 2 * n / (n + 2)) / sqrt(dot(batch.Z[row], batch.Z[row])))
+        factor = min(1.0, longest_step(n) / sqrt(dot(batch.Z[row], batch.Z[row])))
         axpby(factor, batch.Z[row], 0.0, batch.Z[row])
         axpby(factor, batch.Y[row], 0.0, batch.Y[row])
     # Only true values may prove convergence.

@@ -14,7 +14,7 @@ from typing import Any
 import cloudpickle
 
 from ..._native.jit import watching_compiler
-from .task import Raised, Reply
+from .task import Raised, Reply, flush_output
 
 # What a worker says besides its replies.
 READY, COMPILING, COMPILED = "ready", "compiling", "compiled"
@@ -55,12 +55,6 @@ def _bind_to(parent: int, lifeline: Any) -> None:
             fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
 
 
-def _flush() -> None:
-    for stream in sys.stdout, sys.stderr:
-        with contextlib.suppress(AttributeError, OSError, ValueError):
-            stream.flush()
-
-
 def _answer(connection: Any, parcel: bytearray) -> None:
     def say(message: Any) -> None:
         connection.send_bytes(cloudpickle.dumps(message))
@@ -79,7 +73,7 @@ def _answer(connection: Any, parcel: bytearray) -> None:
     while job := connection.recv():
         with watching_compiler(lambda: tell_of(COMPILING), lambda: tell_of(COMPILED)):
             reply = work(job)
-        _flush()  # the next evaluation may be its last
+        flush_output()  # the next evaluation may be its last
         if isinstance(reply.outcome, Raised) and isinstance(reply.outcome.error, _Dismissed):
             raise reply.outcome.error
         say(reply)

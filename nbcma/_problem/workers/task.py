@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import sys
 import threading
 import traceback
 from typing import Any, NamedTuple
@@ -12,6 +13,13 @@ from ..objective import as_value, unwrap
 from ..streams import Streams
 
 _WORKQUEUE = threading.Lock()
+
+
+def flush_output() -> None:
+    """Save what the objective has printed, for a process that may end without clean-up."""
+    for stream in sys.stdout, sys.stderr:
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            stream.flush()
 
 
 class WorkerTraceback(Exception):

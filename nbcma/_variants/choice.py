@@ -1,0 +1,13 @@
+"""The variant that suits a problem, for `variant="auto"`."""
+
+_MODEL = 40  # the most variables for which a model saves more time than it takes,
+MATRIX = 500  # and for which a matrix can be learnt
+
+
+def choose(n: int, popsize: int, separable: bool, plain: bool) -> str:
+    """A plain problem has neither noise nor constraints."""
+    if n > MATRIX:
+        return "sep-cma" if separable or 2 * popsize >= n else "lm-ma"
+    if n > _MODEL:
+        return "dd-cma"
+    return "lq-cma" if plain else "cma"
