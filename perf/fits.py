@@ -67,20 +67,17 @@ class Fit:
     def rss(self, p):
         return float(np.sum(self.residuals(p) ** 2))
 
-    def polished(self, start):
-        """The value that the judge reaches, in steps relative to each parameter."""
+    def polished(self, start, reach=np.inf):
+        """The value that the judge reaches, if each parameter may change by the share `reach`."""
         size, unit = np.where(start == 0, abs(self.truth), abs(start)), abs(self.y).max()
 
         def scaled(u):
             p = np.maximum(u * size, 0) if self.bounds else u * size
             return np.nan_to_num(self.residuals(p) / unit, nan=1e50).clip(-1e50, 1e50)
 
-        tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
-        return (
-            2
-            * least_squares(scaled, start / size, method="lm", max_nfev=600, **tight).cost
-            * unit**2
-        )
+        u, tight = start / size, {"xtol": 1e-15, "ftol": 1e-15, "gtol": None}
+        found = least_squares(scaled, u, bounds=(u - reach, u + reach), max_nfev=600, **tight)
+        return 2 * found.cost * unit**2
 
 
 def make(number):
@@ -115,14 +112,17 @@ def judge(number, variant):
             return "solved" if result.success else "unsure", result
         if not result.success:
             return "failed", result
-        return "false" if fit.polished(result.x) < result.fun * (1 - 1e-4) else "local", result
+        for outcome, reach in ("false", 0.1), ("plateau", np.inf):
+            if fit.polished(result.x, reach) < result.fun * (1 - 1e-4):
+                return outcome, result
+        return "local", result
 
 
 def _row(number, variant):
     outcome, result = judge(number, variant)
-    if outcome == "false":
+    if outcome in ("false", "plateau"):
         print(
-            f"false: {variant} {number} ({make(number).description}), {result.stop} at {result.x}"
+            f"{outcome}: {variant} {number} ({make(number).description}), {result.stop} at {result.x}"
         )
     return outcome, result.nfev
 

@@ -13,17 +13,21 @@ from numpy.typing import NDArray
 
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
+from .curvature import softest
 from .probing import Log, Probed, Procedure, along_axes, evaluate, reach
 from .projection import Projection
+from .vanishing import GONE, Descent, Shape
 
 _RUNG = 10.0  # the ratio of successive steps
 _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
 _NEWTON = 30  # linearizations on the way to a feasible mean
+_MOVES = 3  # to a probe that is better by too little to count
 _HALVINGS = 40  # in search of the edge of a plateau
 # From one rung to the next a smooth minimum rises 100 times. A rise of 1e4 times is a jump, and
 # one of under 30 times a kink.
 _JUMP, _KINK = 1e4, 30.0
+_CLEAR = 100.0  # times the slack: a rise from which a curvature is taken
 _INEXACT = 0.01  # the error that a multiplier may have
 
 
@@ -36,7 +40,8 @@ class Brief:
     steps: Floats  # the search's first steps
     slack: float  # a difference of values that does not count
     ctol: Floats
-    unresolved: NDArray[np.bool_]  # the variables that the run cannot tell from 0, if most are
+    shape: Shape | None  # of the run's steps, if its values are too near 0 to have settled
+    pairs: bool  # whether a probe for each pair of variables is cheap beside the run
     multipliers: Floats
     logs: NDArray[np.bool_]  # the real variables that stand for logarithms
 
@@ -49,7 +54,7 @@ class Finding:
     kinked: bool = False
     flat: bool = False  # whether the first probes all gave that same value
     basin: bool = False  # whether it lies on a plateau from which the values rise without a jump
-    unresolved: bool = False  # whether x is about 0, yet the value does not vanish at 0
+    unresolved: bool = False  # whether the value has neither settled nor been seen to vanish
     lowest: tuple[float, Floats] | None = None  # the best probe along an axis
     vanished: Ints | None = None  # logarithmic variables that are too small, if there are any
 
@@ -68,6 +73,7 @@ class _Check:
     def __init__(self, settings: Settings, brief: Brief, log: Log) -> None:
         self.settings, self.brief = settings, brief
         self.x, self.f, self.g = log.x, log.f, log.g
+        self.checked = log.f  # the value at which the ladders began
         self.project: Projection | None = None
         free = settings.space.free
         self.column, self.sign = np.tile(free, 2), np.repeat([-1.0, 1.0], free.size)
@@ -91,8 +97,7 @@ class _Check:
         """The run's mean. Under constraints it is made feasible, and put on those that bind."""
         mean = self.brief.mean
         if not self.settings.constraints:
-            unresolved = self.brief.unresolved
-            return [mean, *[np.where(unresolved, 1e-20 * mean, mean)] * bool(unresolved.any())]
+            return [mean]
         # A run that has found nothing feasible may sit where the constraints have no slope.
         for start in [mean, self.settings.space.x0][: 1 + (self.f == inf)]:
             mean = start
@@ -123,6 +128,23 @@ class _Check:
         if self.settings.constraints and self.f < inf:
             self.project = self._linearize(self.x)
         return bool(repeatable)
+
+    def vanishes(self, shape: Shape) -> Procedure[bool]:
+        """Whether the value goes all the way to 0. The point moves as far as it does."""
+        space, first = self.settings.space, self.f
+        assert self.brief.stds is not None
+        zero = abs(self.x) < np.minimum(1e4 * self.brief.stds, 1e-4 * self.brief.steps)
+        if zero.any():  # the short cut for a minimum at the origin
+            X = np.clip(
+                [np.where(zero & ~space.integer, 1e-20, 1.0) * self.x], space.low, space.high
+            )
+            if abs(value := float((yield X).values[0])) <= GONE * first:
+                self.x, self.f = X[0], value
+                return True
+        descent = Descent(self.settings, shape, self.x, self.f)
+        vanishes = yield from descent.vanishes()
+        self.x, self.f = descent.x, descent.f
+        return vanishes
 
     def _try(self, X: Floats) -> Procedure[Floats]:
         merits = self._merits((yield X))
@@ -225,6 +247,33 @@ class _Check:
             rises[sides[~flat]] = rise[~flat]
             sides = sides[flat | (rise > _JUMP * slack)]
 
+    def follow_softest(self) -> Procedure[None]:
+        """A ladder in the direction of least curvature, for a descent that no one variable has."""
+        space, slack, x = self.settings.space, self.brief.slack, self.x
+        sides, distances, rises = map(np.concatenate, zip(*self.rungs, strict=True))
+        clear, h = (rises > slack) & (rises < inf), np.full(x.size, inf)
+        wanted = distances[clear] * np.sqrt(np.minimum(_CLEAR * slack / rises[clear], _CLEAR))
+        np.minimum.at(h, self.column[sides[clear]], wanted)
+        low, high = reach(space, x)
+        columns = np.flatnonzero((h > 0) & (x - h > low) & (x + h < high) & ~space.integer)
+        if columns.size < 2:
+            return
+        step = yield from softest(x, self.f, columns, h[columns], self.settings.popsize)
+        Y, lowest = np.array([step, -step]), np.zeros(2)
+        while Y.any() and (abs(Y) <= np.maximum(abs(x), self.brief.steps)).all():
+            rise = (yield from self._try(np.clip(x + Y, low, high))) - self.f
+            falling = rise < lowest + slack
+            Y, lowest = _RUNG * Y[falling], np.minimum(lowest, rise)[falling]
+
+    def move(self) -> bool:
+        """Go to the best probe if it gains anything, but too little for a new run. The search will
+        return that point, and across a plateau it can be far from the one that was checked."""
+        value, x = self.lowest
+        if self.project or not self.checked - self.brief.slack <= value < self.f:
+            return False
+        self.x, self.f, self.rungs = x, value, []
+        return True
+
     def vanished(self) -> Procedure[Ints]:
         """The logarithmic variables that are too small to matter, though larger ones would help.
 
@@ -265,14 +314,22 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     repeatable = yield from state.settle()
     if settings.space.choices.size and repeatable and state.f < inf:
         yield from state.choose()
-    kinked = (yield from state.climb()) if repeatable and state.f < inf else False
+    unresolved = False
+    if brief.shape and repeatable and state.f < inf:
+        unresolved = not (yield from state.vanishes(brief.shape))
+    kinked, state.checked = False, state.f
+    for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
+        kinked |= yield from state.climb()
+        if brief.pairs and state.rungs and state.lowest[0] >= state.f - brief.slack:
+            yield from state.follow_softest()
+        if moves == _MOVES or not state.move():
+            break
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
     flat = bool(rises.size and not rises.any())
     vanished = (yield from state.vanished()) if settings.constraints else None
     vanished = vanished if vanished is not None and vanished.size else None
-    unresolved = bool(brief.unresolved.any()) and abs(state.f) > 1e-15 * abs(log.f)
     return Finding(
-        state.f,
+        state.checked,
         state.suited_steps(),
         repeatable,
         kinked,

@@ -11,6 +11,7 @@ from .._native.calls import direct
 from .._native.jit import Floats, compiled
 from .._problem.parsing import LARGEST
 from .._problem.space import HUGE, TINY, Space
+from .vanishing import Shape
 
 _LOG_STEP = 5.0
 
@@ -61,3 +62,11 @@ def scales(run: Run) -> Floats:
         return dist.sigma * dist.D[:n]
     direct(describe)(run)
     return np.asarray(dist.sigma * dist.D[:n] * run.box.shown[SLOPES, :n])
+
+
+def shape(run: Run, space: Space) -> Shape:
+    """The steps of the real variables, in the coordinates of the procedures."""
+    dist, free = run.dist, space.free
+    size = np.where(space.log, mean_and_stds(run)[0], 1.0)[free]
+    U = dist.U[: dist.n, : dist.n].copy() if dist.U.size else None
+    return Shape(free, scales(run) / size * ~space.integer[free], U)

@@ -36,7 +36,7 @@ from .runs import (
     still_feasible,
     widen,
 )
-from .verdict import Action, Ending, Verdict, finest_slack, unresolved
+from .verdict import Action, Ending, Verdict, finest_slack, unsettled
 
 
 class Search:
@@ -414,16 +414,19 @@ class Search:
             return self.portfolio.explore(flat, log, self.course.steps, self.course.wide)
         end = Ending.of(run, noisy=False)
         elsewhere = end.misses(log.f)
-        slack = end.slack if end.stop in CONVERGED and not elsewhere else finest_slack(run, log.f)
+        slack = end.fine if end.stop in CONVERGED and not elsewhere else finest_slack(run, log.f)
         mean, spread = mapping.mean_and_stds(run)
         stds = None if elsewhere else spread / np.where(space.log, mean, 1.0)
+        n, plain = space.n, not (self.settings.constraints or self.settings.noise)
+        pairs = plain and n <= 100 and n * n <= max(25, 0.03 * run.record.age * run.batch.lam)
         brief = Brief(
             space.flatten(mean),
             stds,
             self.course.steps,
             slack,
             run.penalty.standing.ctol.copy(),
-            unresolved(self.settings, run, mean, spread, self.course.steps) & (not elsewhere),
+            mapping.shape(run, space) if unsettled(self.settings, run) and not elsewhere else None,
+            pairs,
             run.penalty.gamma.copy(),
             space.log & ~space.integer,
         )

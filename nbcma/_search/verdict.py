@@ -13,7 +13,6 @@ import numpy as np
 from .._kernels.run import Run
 from .._kernels.stopping import CANCELLED, EPS, REPORTS, SINGLE, tolerances
 from .._native.jit import Floats
-from .._problem.parsing import Mask
 from .._problem.settings import TOLERANCE, Settings
 from .check import Finding
 from .outcomes import CONVERGED
@@ -52,23 +51,16 @@ def _strict(settings: Settings) -> bool:
     return plain and 0 < limits.ftol <= TOLERANCE and limits.xtol <= TOLERANCE
 
 
-def _too_small(run: Run) -> bool:
-    """Whether the values have settled above 0, but too near it for the tolerances to see."""
-    size, spread = abs(run.batch.low), run.batch.median - run.batch.low
-    return 0 < 100 * (10 + run.dist.n) * spread < size < finest_slack(run, size) / SINGLE
-
-
-def unresolved(settings: Settings, run: Run, mean: Floats, stds: Floats, steps: Floats) -> Mask:
-    """The variables that have no digits of their own, if that is half of them or more.
-
-    Values that fall towards 0 while x does look the same whether the minimum is at 0 or only in far
-    smaller units than x0.
-    """
-    space, batch = settings.space, run.batch
-    real = ~space.integer & (space.low < space.high)
-    mask = real & ~space.log & (abs(mean) < np.minimum(1e4 * stds, 1e-4 * steps))
-    falling = inf > batch.median - batch.low > SINGLE * abs(batch.low)
-    return np.asarray(mask & (falling and _strict(settings) and 2 * mask.sum() >= real.sum()))
+def unsettled(settings: Settings, run: Run) -> bool:
+    """Whether a run has converged by absolute tolerances alone, on a value that has few digits."""
+    end = Ending.of(run, noisy=False)
+    moving = run.batch.high > run.batch.low and run.record.continuous.any()
+    return bool(
+        _strict(settings)
+        and moving
+        and end.stop in CONVERGED
+        and end.slack > SINGLE * abs(end.level)
+    )
 
 
 def _noisy_level(run: Run) -> float:
@@ -85,6 +77,7 @@ class Ending:
     below: float  # how far below `level` the best value may lie and still be this run's,
     above: float  # and how far above
     sure: bool  # whether the values agreed before the steps gave out
+    fine: float = 0.0  # what the check looks for: less than `slack` if that rests on rounding
 
     @classmethod
     def of(cls, run: Run, noisy: bool) -> "Ending":
@@ -137,7 +130,10 @@ class Ending:
                 abs(level), 0.01 * min(1.0, record.f_unit), 1e-3 * min(run.penalty.terms, most)
             )
             above = below + _GAP * scale
-        return cls(stop, level, slack, below, above, report == "ftol")
+        fine = slack
+        if rounded and level and not (record.discrete or run.on_penalize):
+            fine = min(slack, max(SINGLE * abs(level), 8 * EPS * abs(level)))
+        return cls(stop, level, slack, below, above, report == "ftol", fine)
 
     def misses(self, value: float) -> bool:
         """Whether a point with this value is better than where the run ended."""
@@ -220,10 +216,6 @@ class Verdict:
         if stop in _HOPELESS or (run.record.f_unit == 0 and not above):
             return self._close(stop, best, 0.0)
 
-        if claims and not above and self.depth < _DEPTHS and _strict(settings) and _too_small(run):
-            self.depth += 1
-            return Action.DEEPEN
-
         doubtful |= bool(settings.constraints) or not end.sure or bool(finding and finding.kinked)
         doubtful |= self.setbacks > 0  # a fresh run can stall in the valley that another failed in
         improved = (
@@ -231,6 +223,8 @@ class Verdict:
             if claims and not above
             else best < checked - finest_slack(run, best)
         )
+        # Rounded values differ by whole steps. A far smaller gain shows that this is a plateau.
+        improved |= claims and end.fine < checked - best < end.slack / 100
         # With at most one real variable, the check leaves no direction untried.
         exhaustive = settings.space.n - settings.space.integers <= 1
         if claims and doubtful and not (above or improved or exhaustive):
