@@ -2,7 +2,13 @@
 
     python -m perf.fits [--count 3000] [--first 0] [--variants cma lq-cma auto]
 
-The judge is Levenberg-Marquardt from the returned point, which sees the residuals.
+The judge is SciPy's `least_squares`, which sees the residuals. The outcomes are:
+
+- solved, unsure: the best fit, with `success` and without
+- failed: another point, without `success`
+- local: a success that the judge cannot improve by 0.01%
+- plateau: a success that it improves only by changing a parameter by over a tenth
+- false: a success that it improves nearby
 """
 
 import argparse
@@ -100,7 +106,7 @@ def make(number):
 
 
 def judge(number, variant):
-    """One of solved, unsure (solved without success), local, failed and false; and the result."""
+    """The outcome and the result."""
     with np.errstate(all="ignore"):
         fit = make(number)
         budget = {"maxfev": 2000 * fit.x0.size} if variant == "auto" else {}
@@ -121,9 +127,8 @@ def judge(number, variant):
 def _row(number, variant):
     outcome, result = judge(number, variant)
     if outcome in ("false", "plateau"):
-        print(
-            f"{outcome}: {variant} {number} ({make(number).description}), {result.stop} at {result.x}"
-        )
+        about = make(number).description
+        print(f"{outcome}: {variant} {number} ({about}), {result.stop} at {result.x}")
     return outcome, result.nfev
 
 

@@ -57,6 +57,7 @@ class Finding:
     unresolved: bool = False  # whether the value has neither settled nor been seen to vanish
     lowest: tuple[float, Floats] | None = None  # the best probe along an axis
     vanished: Ints | None = None  # logarithmic variables that are too small, if there are any
+    grain: float = inf  # the least change of the value that a probe made
 
 
 def _between(near: Floats, far: Floats) -> Floats:
@@ -78,7 +79,7 @@ class _Check:
         free = settings.space.free
         self.column, self.sign = np.tile(free, 2), np.repeat([-1.0, 1.0], free.size)
         self.edges = np.full(self.x.size, np.nan)  # where each variable, going up, begins to matter
-        self.lowest, self.basin = (inf, self.x), False
+        self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.rungs: list[tuple[Ints, Floats, Floats]] = []  # sides, distances and rises
 
     def _merits(self, probed: Probed) -> Floats:
@@ -136,7 +137,7 @@ class _Check:
         zero = abs(self.x) < np.minimum(1e4 * self.brief.stds, 1e-4 * self.brief.steps)
         if zero.any():  # the short cut for a minimum at the origin
             X = np.clip(
-                [np.where(zero & ~space.integer, 1e-20, 1.0) * self.x], space.low, space.high
+                [np.where(zero & ~space.integer, 1e-40, 1.0) * self.x], space.low, space.high
             )
             if abs(value := float((yield X).values[0])) <= GONE * first:
                 self.x, self.f = X[0], value
@@ -150,6 +151,7 @@ class _Check:
         merits = self._merits((yield X))
         if merits[best := merits.argmin()] < self.lowest[0]:
             self.lowest = float(merits[best]), X[best]
+        self.grain = abs(merits - self.f).min(initial=self.grain, where=merits != self.f)
         return merits
 
     def _rises(self, columns: Ints, coordinates: Floats) -> Procedure[Floats]:
@@ -338,4 +340,5 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         unresolved,
         state.lowest,
         vanished,
+        state.grain,
     )

@@ -16,7 +16,7 @@ from .._problem.settings import Settings
 from .._problem.space import Space
 from .._variants import Method
 from .assembly import blank
-from .mapping import box_table, to_search
+from .mapping import box_table, mean_and_stds, to_search
 
 
 @dataclass
@@ -118,10 +118,13 @@ def widen(run: Run, method: Method[Any], steps: Floats) -> None:
     method.reopen(run)
 
 
-def deepen(run: Run) -> None:
+def deepen(run: Run, space: Space) -> None:
     """Let a converged run go on, with the tolerances of one that begins where it stands."""
     record, n = run.record, run.dist.n
-    record.x_unit[:n] = np.minimum(record.x_unit[:n], 10 * run.dist.stds[:n])
+    size = abs(mean_and_stds(run)[0][space.free]) * ~space.log[space.free]
+    unit = np.maximum(10 * run.dist.stds[:n], 0.01 * size)
+    record.x_unit[:n] = np.minimum(record.x_unit[:n], unit)
+    record.max_unit = record.max_unit or record.f_unit
     record.f_unit = min(
         record.f_unit, max(100 * (run.batch.median - run.batch.low), abs(run.batch.low))
     )

@@ -295,7 +295,7 @@ class Search:
             self.epoch += 1
             widen(run, self.method, steps[settings.space.free])
         elif action is Action.DEEPEN:
-            deepen(run)
+            deepen(run, settings.space)
         elif action is Action.EXTEND:
             extend(run)
         elif action is Action.FOLLOW_UP:
@@ -425,7 +425,9 @@ class Search:
             self.course.steps,
             slack,
             run.penalty.standing.ctol.copy(),
-            mapping.shape(run, space) if unsettled(self.settings, run) and not elsewhere else None,
+            mapping.shape(run, space)
+            if unsettled(self.settings, run, end) and not elsewhere
+            else None,
             pairs,
             run.penalty.gamma.copy(),
             space.log & ~space.integer,

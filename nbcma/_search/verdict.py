@@ -4,7 +4,7 @@ A report is only a claim. It becomes the verdict on the best point once the run 
 ended there, has returned there where that is in doubt, and no probe around the point is better.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from math import inf
 
@@ -15,6 +15,7 @@ from .._kernels.stopping import CANCELLED, EPS, REPORTS, SINGLE, tolerances
 from .._native.jit import Floats
 from .._problem.settings import TOLERANCE, Settings
 from .check import Finding
+from .mapping import mean_and_stds
 from .outcomes import CONVERGED
 from .projection import BAND
 
@@ -24,6 +25,7 @@ _LOOSE = 0.01  # of the first steps: above it a run has stopped by a loose toler
 _GAP = 1e-7  # relative: between a feasible value and the Lagrangian's
 _APART = 1e-8  # of the first values' spread: what values may differ by at xtol's default
 _DEAREST = 100.0  # times the first values' spread: the most that a multiplier's term may vary
+_DIGITS = 1e-7  # of a variable: steps below it have found its value, whatever the units
 _DEPTHS = 3  # times that a run may go five further digits towards 0
 _RETESTS = 3  # of one run
 _SETBACKS = 4  # runs that may go on from a best point although the one before did not converge
@@ -39,10 +41,15 @@ class Action(Enum):
     CLOSE = auto()  # the verdict stands: restart, or end the search
 
 
-def finest_slack(run: Run, value: float) -> float:
-    """The least difference from a value that counts, where no run has converged on it."""
+def _tolerated(run: Run, value: float) -> float:
     value = abs(value) if value < inf else 0.0
     return 100 * max(tolerances(run.record, value)[1], 8 * EPS * value)
+
+
+def finest_slack(run: Run, value: float) -> float:
+    """The least difference from a value that counts, where no run has converged on it."""
+    share = max(SINGLE, 1e4 * run.record.ftol) * abs(value)  # however small the value is
+    return min(_tolerated(run, value), max(share, 100 * run.record.error) if value else inf)
 
 
 def _strict(settings: Settings) -> bool:
@@ -51,16 +58,13 @@ def _strict(settings: Settings) -> bool:
     return plain and 0 < limits.ftol <= TOLERANCE and limits.xtol <= TOLERANCE
 
 
-def unsettled(settings: Settings, run: Run) -> bool:
-    """Whether a run has converged by absolute tolerances alone, on a value that has few digits."""
-    end = Ending.of(run, noisy=False)
-    moving = run.batch.high > run.batch.low and run.record.continuous.any()
-    return bool(
-        _strict(settings)
-        and moving
-        and end.stop in CONVERGED
-        and end.slack > SINGLE * abs(end.level)
-    )
+def unsettled(settings: Settings, run: Run, end: "Ending") -> bool:
+    """Whether a run has converged by absolute tolerances alone: both x and the value have few
+    digits. That is so on the way to 0, but also where the problem's units are far below x0's."""
+    space, (mean, stds) = settings.space, mean_and_stds(run)
+    vague = (stds > _DIGITS * abs(mean))[~space.integer].any()
+    small = run.batch.high > run.batch.low and end.slack > SINGLE * abs(end.level)
+    return bool(_strict(settings) and end.stop in CONVERGED and vague and small)
 
 
 def _noisy_level(run: Run) -> float:
@@ -88,20 +92,20 @@ class Ending:
         absolute = tolerances(record, level)[0]
         recent = [value for value in record.recent.tolist() if value < inf] or [level]
         wobble = max(recent) - min(recent)
-        rounded = record.flat > 0 and record.spread <= _COARSE * record.f_unit
+        unit = max(record.f_unit, record.max_unit)  # finer tolerances make no rounding finer
+        rounded = record.flat > 0 and record.spread <= _COARSE * unit
         slack = max(
-            finest_slack(run, level),
+            _tolerated(run, level),
             10 * (min(wobble, absolute) if report == "ftol" else wobble),  # older values are far
             3 * record.spread * (rounded and not record.discrete),
         )
         if report in ("xtol", "precision"):  # small steps are no excuse for values far apart
             most = max(_APART, 1e3 * max(record.xtol, record.ftol)) * record.f_unit
-            slack = max(finest_slack(run, level), min(slack, most))
+            slack = max(_tolerated(run, level), min(slack, most))
         # The objective's own rounding can end a run in other ways than a convergence test.
         settled = {
             "flat": rounded,
-            "stagnation": wobble
-            <= max(absolute, SINGLE * min(abs(level), record.f_unit), CANCELLED * record.f_unit),
+            "stagnation": wobble <= max(absolute, SINGLE * min(abs(level), unit), CANCELLED * unit),
             "condition": wobble <= absolute,
         }
         stop = "stagnation" if report == "abandoned" else report
@@ -132,7 +136,7 @@ class Ending:
             above = below + _GAP * scale
         fine = slack
         if rounded and level and not (record.discrete or run.on_penalize):
-            fine = min(slack, max(SINGLE * abs(level), 8 * EPS * abs(level)))
+            fine = min(slack, max(SINGLE * abs(level), finest_slack(run, level)))
         return cls(stop, level, slack, below, above, report == "ftol", fine)
 
     def misses(self, value: float) -> bool:
@@ -207,6 +211,8 @@ class Verdict:
         from a minimum, and `last` whether no restart remains.
         """
         end, best = Ending.of(run, noisy=False), run.tally.best_f
+        if finding and end.fine < end.slack > 100 * finding.grain:  # a plateau, and no rounding
+            end = replace(end, slack=end.fine, below=end.fine, above=end.fine)
         stop, checked = end.stop, best if finding is None else finding.value
         claims, above = stop in CONVERGED, end.misses(checked)
         failure = "stagnation" if claims else stop
@@ -223,8 +229,6 @@ class Verdict:
             if claims and not above
             else best < checked - finest_slack(run, best)
         )
-        # Rounded values differ by whole steps. A far smaller gain shows that this is a plateau.
-        improved |= claims and end.fine < checked - best < end.slack / 100
         # With at most one real variable, the check leaves no direction untried.
         exhaustive = settings.space.n - settings.space.integers <= 1
         if claims and doubtful and not (above or improved or exhaustive):
@@ -245,7 +249,7 @@ class Verdict:
         if not finding.repeatable and not (claims and end.sure and not above):
             self.setbacks = _SETBACKS  # under noise a lower value is luck
             return self._close("stagnation", best, inf)
-        if claims and finding.unresolved and self.depth < _DEPTHS:
+        if claims and finding.unresolved and self.depth < (1 if stop == "precision" else _DEPTHS):
             self.depth, self.retests = self.depth + 1, 0
             return Action.DEEPEN
         if best < inf and not improved and finding.vanished is None:
