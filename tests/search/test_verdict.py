@@ -7,6 +7,7 @@ from scipy.optimize import rosen
 
 from nbcma import functions, minimize
 from nbcma.functions import rosenbrock, sphere
+from perf import fits
 from tests.helpers import NAMES, Spy, check, dimension, seeds
 
 X0 = np.full(6, 3.0)
@@ -220,3 +221,34 @@ def test_a_valley_without_an_end_is_no_success(seed):
         lambda x: 1 + 1e3 * (x[0] * x[1] - 1) ** 2 + abs(x[0]) ** 0.5, [1, 1], rng=seed
     )
     assert not result.success or result.fun < 1 + 1e-6
+
+
+@pytest.mark.parametrize("variant", ["cma", "lq-cma", "auto"])
+def test_random_fits_have_no_false_success(variant):
+    outcomes = [fits.judge(number, variant)[0] for number in range(60)]
+    assert "false" not in outcomes
+    assert outcomes.count("solved") >= 48
+
+
+@pytest.mark.parametrize("variant", ["cma", "lq-cma"])
+@pytest.mark.parametrize("number", [11, 239, 279, 448, 476, 534, 633, 715, 825, 1259, 1707])
+def test_fits_with_saddles_valleys_and_tiny_values(number, variant):
+    assert fits.judge(number, variant)[0] != "false"
+
+
+@seeds
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: (x[0] ** 2 + x[1] ** 2 - 4) ** 2,
+        lambda x: (x[0] * x[1] - 3) ** 2,
+        lambda x: np.sqrt(abs(x - 2)).sum() ** 2,
+        lambda x: x[0] ** 2 - 4 * x[0] + 4 + x[1] ** 2 - 6 * x[1] + 9,
+        lambda x: sphere(np.float32(x) - np.float32([0.3, 7])),
+    ],
+    ids=["circle", "product", "cusp", "cancellation", "single"],
+)
+def test_a_value_that_arrives_at_zero_is_a_success(fun, seed):
+    result = minimize(fun, [1.0, 1.0], rng=seed)
+    assert result.success
+    assert abs(result.fun) < 1e-10

@@ -1,0 +1,58 @@
+"""The procedures that choose their own points, each on its own."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from nbcma import Optimizer
+from nbcma._search.curvature import softest
+from nbcma._search.probing import Probed
+from nbcma._search.vanishing import Descent, Shape
+from tests.helpers import seeds
+
+
+def drive(procedure, fun):
+    """What the procedure returns, and how many points it asked for."""
+    probed, count = None, 0
+    try:
+        while True:
+            X = procedure.send(probed)
+            probed = Probed(np.array([fun(x) for x in X], float), np.zeros((len(X), 0)))
+            count += len(X)
+    except StopIteration as end:
+        return end.value, count
+
+
+def rotated(seed, curvatures):
+    n = len(curvatures)
+    axes = np.linalg.qr(np.random.default_rng(seed).normal(size=(n, n)))[0]
+    return axes, axes @ np.diag(curvatures) @ axes.T
+
+
+@seeds
+@pytest.mark.parametrize("least", [-0.01, 0.0, 0.01])
+def test_the_softest_direction_is_the_least_eigenvector(least, seed):
+    axes, H = rotated(seed, [least, 1, 2, 5])
+    procedure = softest(np.zeros(4), 0.0, np.arange(4), np.full(4, 1e-3), 6)
+    step, count = drive(procedure, lambda x: x @ H @ x)
+    assert_allclose(abs(step @ axes[:, 0]), 1e-3)
+    assert count == 4 * 5
+
+
+def test_there_is_no_softest_direction_beside_a_failure():
+    procedure = softest(np.zeros(2), 0.0, np.arange(2), np.ones(2), 6)
+    assert not drive(procedure, lambda x: np.inf if x[0] > 0 else 1.0)[0].any()
+
+
+@seeds
+@pytest.mark.parametrize(("floor", "vanishes"), [(0.0, True), (1e-22, False)])
+def test_a_descent_tells_zero_from_a_small_floor(floor, vanishes, seed):
+    H, x = rotated(seed, [1, 2, 3, 5])[1], np.full(4, 1e-7)
+
+    def fun(x):
+        return x @ H @ x + floor
+
+    settings = Optimizer(np.ones(4), 1.0)._search.settings
+    descent = Descent(settings, Shape(np.arange(4), np.full(4, 1e-7), None), x, fun(x))
+    assert drive(descent.vanishes(), fun)[0] == vanishes
+    assert descent.f == fun(descent.x) <= 1.01 * floor + 1e-27
