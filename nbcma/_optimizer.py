@@ -14,7 +14,7 @@ from ._output import archive, migration, result, snapshot
 from ._output.history import Recorder
 from ._problem.constraints import Constraints
 from ._problem.objective import as_values
-from ._problem.settings import TOLERANCE, Limits, Restarts, Settings, popsize, with_variant
+from ._problem.settings import TOLERANCE, Limits, Restarts, Settings, with_popsize, with_variant
 from ._problem.space import Space
 from ._search.flight import Flight
 from ._search.search import Search
@@ -76,14 +76,14 @@ class Optimizer:
         settings = Settings(
             space,
             resolve(self.variant),
-            popsize(self.popsize, space),
+            space.default_popsize(),
             Limits.parse(self.maxfev, self.maxiter, self.ftarget, self.xtol, self.ftol),
             Restarts.parse(self.restarts, self.max_restarts),
             _checks.flag("noise", self.noise),
             Constraints.parse(self.constraints, self.ctol, space.x0),
             ends=False,
         )
-        search = Search(with_variant(settings, self.variant), words)
+        search = Search(with_variant(with_popsize(settings, self.popsize), self.variant), words)
         search.decide()
         self._adopt(search, Recorder(search) if history else None)
 

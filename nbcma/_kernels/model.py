@@ -14,11 +14,12 @@ from .batch import argsort
 from .distribution import Distribution
 from .linalg import TRANSPOSE_A, UPPER_C, cholesky, clear, product, solve, solve_transposed
 
-_FULL, _DIAGONAL = 50, 400  # the most variables for which such a model is affordable
+FULL, _DIAGONAL = 50, 400  # the most variables for which such a model is affordable
 _SURPLUS = 1.1  # fitted points per coefficient
 _HEAVIEST = 20.0  # the weight of the best point; that of the last one fitted is 1
 _RIDGE = 1e-13
 _OUTLIER = 1e6  # times as far above the best value as the lower quartile is: a penalty
+_LEAST_FREE = 1e-12  # of 1 - leverage, which rounding can make negative
 _STALE = 40  # a fit from scratch is due after 1 + coefficients / this many new points
 
 
@@ -58,7 +59,7 @@ class Model(Structure):
 
 
 def coefficients_for(n: int) -> int:
-    return (n + 1) * (n + 2) // 2 if n <= _FULL else 2 * n + 1 if n <= _DIAGONAL else 0
+    return (n + 1) * (n + 2) // 2 if n <= FULL else 2 * n + 1 if n <= _DIAGONAL else 0
 
 
 def model_shapes(n: int, lam: int) -> Shapes:
@@ -218,30 +219,55 @@ def remember(model: Model, x: Floats, value: float) -> None:
 
 
 @kernel
+def _weight(model: Model, value: float) -> float:
+    """Of a value in the archive, by its rank. It is 0 if that is too low to be fitted."""
+    kept, rank = min(model.seen, model.values.size), 0
+    rows = _rows_for(model, kept)
+    for i in range(kept):
+        rank += model.values[i] < value
+    if rank >= rows or value > model.ceiling:
+        return 0.0
+    return _HEAVIEST - (_HEAVIEST - 1.0) * rank / max(1, rows - 1)
+
+
+@kernel
 def refresh(model: Model, dist: Distribution, new: int) -> None:
     """Bring the fit up to date with the `new` latest points."""
     kept, values = min(model.seen, model.values.size), model.values
-    rows = _rows_for(model, kept)
-    grows = _size_for(model, rows) > model.size
+    grows = _size_for(model, _rows_for(model, kept)) > model.size
     if kept and (grows or model.seen - model.fitted > model.size // _STALE):
         fit(model, dist)
         return
     for age in range(new, 0, -1):
-        place, rank = (model.seen - age) % values.size, 0
-        for i in range(kept):
-            rank += values[i] < values[place]
-        if rank < rows and values[place] <= model.ceiling:
-            weight = _HEAVIEST - (_HEAVIEST - 1.0) * rank / max(1, rows - 1)
+        place = (model.seen - age) % values.size
+        weight = _weight(model, values[place])
+        if weight > 0.0:
             _absorb(model, model.points[place], values[place], weight)
 
 
 @kernel
-def agreement(model: Model, count: int) -> float:
-    """Kendall's tau between the model and the values, on the newest points."""
+def _left_out(model: Model, x: Floats, value: float) -> float:
+    """What `predict` would give if the fit lacked this point of the archive."""
+    residual = value - model.offset - predict(model, x)
+    weight, row = _weight(model, value), model.row
+    for k in range(row.size):
+        row[k] *= weight * model.norms[k]
+    solve_transposed(model.R, row, model.size)
+    return value - model.offset - residual / max(1.0 - dot(row, row), _LEAST_FREE)
+
+
+@kernel
+def agreement(model: Model, count: int, unseen: bool) -> float:
+    """Kendall's tau between the model and the values, on the newest points. If they are to be
+    `unseen`, each is left out of the fit in turn."""
     kept = model.values.size
     count = min(count, model.seen, kept)
+    if unseen and _rows_for(model, min(model.seen, kept)) < _SURPLUS * model.size:
+        return 0.0  # the other points would not determine the fit
     for age in range(count):
-        model.b[age] = predict(model, model.points[(model.seen - 1 - age) % kept])
+        place = (model.seen - 1 - age) % kept
+        x = model.points[place]
+        model.b[age] = _left_out(model, x, model.values[place]) if unseen else predict(model, x)
     balance = 0
     for i in range(count):
         value = model.values[(model.seen - 1 - i) % kept]

@@ -1,6 +1,7 @@
 """The checkpoint of a `minimize` call: which call may resume it, and when it is written."""
 
 import json
+from dataclasses import replace
 from math import inf
 from time import perf_counter
 from typing import Any
@@ -76,6 +77,9 @@ class Saver:
     def _compare(self, search: Search, saved: Snapshot) -> None:
         if "setup.seed" not in saved:
             raise ValueError("Optimizer.save wrote it, so it needs Optimizer.load")
+        if earlier := migration.earlier_popsize(search.settings, self._popsize, saved):
+            self._popsize = earlier
+            search.given = search.settings = replace(search.settings, popsize=earlier)
         setup = snapshot.setup(search.settings) | {"setup.popsize": self._popsize}
         if archive.version(saved) == 1:
             setup |= migration.format_1_defaults(search.settings, saved)

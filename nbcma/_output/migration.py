@@ -1,5 +1,6 @@
 """Bringing checkpoints and pickles of earlier releases up to date."""
 
+from dataclasses import replace
 from math import log
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from .._kernels.stopping import RECENT
 from .._problem.parsing import LARGEST
-from .._problem.settings import Settings
+from .._problem.settings import Settings, with_popsize
 from .archive import FORMAT, MARK, Snapshot, take, version
 
 _RENAMED = {
@@ -31,6 +32,14 @@ def format_1_defaults(settings: Settings, saved: Snapshot) -> dict[str, Any]:
         if popsize == take(saved, "setup.popsize", "i"):
             chosen["setup.popsize"] = popsize
     return chosen
+
+
+def earlier_popsize(settings: Settings, asked: int, saved: Snapshot) -> int | None:
+    """In release 0.2 every variant had the usual population. This is it, if a call that now has
+    another default saved that one."""
+    usual = settings.space.default_popsize()
+    default = with_popsize(replace(settings, popsize=usual), None).popsize
+    return usual if asked == default != usual == take(saved, "setup.popsize", "i") else None
 
 
 def _from_format_1(saved: Snapshot) -> None:

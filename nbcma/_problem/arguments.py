@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._variants import Variant, resolve
 from .constraints import Constraints
-from .settings import TOLERANCE, Limits, Restarts, Settings, popsize, with_variant
+from .settings import TOLERANCE, Limits, Restarts, Settings, with_popsize, with_variant
 from .space import Space
 
 _DERIVATIVES = "jac", "hess", "hessp"
@@ -87,7 +87,7 @@ class Arguments:
         settings = Settings(
             space,
             resolve(self.variant),
-            popsize(self.popsize, space),
+            space.default_popsize(),
             Limits.parse(
                 self.maxfev, self.maxiter, self.ftarget, xtol, ftol, self.maxtime is not None
             ),
@@ -97,4 +97,4 @@ class Arguments:
             ends=True,
             history=bool(self.history),
         )
-        return with_variant(settings, self.variant)
+        return with_variant(with_popsize(settings, self.popsize), self.variant)

@@ -92,5 +92,10 @@ def with_variant(settings: Settings, variant: Any) -> Settings:
     return replace(settings, auto=True, restarts=Restarts("bipop", _checks.UNLIMITED))
 
 
-def popsize(given: Any, space: Space) -> int:
-    return space.default_popsize() if given is None else _checks.whole("popsize", given, 2)
+def with_popsize(settings: Settings, given: Any) -> Settings:
+    """The settings with the given population, or else with the method's default."""
+    if given is not None:
+        return replace(settings, popsize=_checks.whole("popsize", given, 2))
+    if settings.noise or settings.constraints or settings.space.discrete:
+        return settings
+    return replace(settings, popsize=settings.method.population(settings.space.n, settings.popsize))

@@ -9,10 +9,9 @@ from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
 from .probing import Procedure, along_axes, reach
 
-_BUDGET = 100  # evaluations a variable
 _DIFFERENCE = 1e-9  # of a variable's size, for a forward difference
 _BOLD = 1e4  # first steps: the length of the first quasi-Newton step, before it is cut to size
-_CLOSE = 0.3  # a line search ends once the parabola's vertex is this near, relatively
+_CLOSE = 0.1  # a line search ends once the parabola's vertex is this near, relatively
 _TRIES = 12  # of a line search
 
 
@@ -65,14 +64,15 @@ def _line_search(
 
 
 def descend(
-    settings: Settings, x: Floats, f: float, steps: Floats
+    settings: Settings, x: Floats, f: float, steps: Floats, gradients: int
 ) -> Procedure[tuple[Floats, float]]:
-    """Go down from x while that pays. Returns the point reached and its value."""
+    """Go down from x while that pays, for at most `gradients` times n evaluations. Returns the
+    point reached and its value."""
     space, popsize = settings.space, settings.popsize
     free, n = space.free, space.n
     box, unit = reach(space, x), steps[free]
     H, last, central, radius = np.eye(n), None, False, n**0.5
-    budget, fresh = _BUDGET * n, True
+    budget, fresh = gradients * n, True
     while budget > 0 and f < inf:
         size = np.maximum(abs(x[free]), 0.1 * unit)
         h = np.minimum((100 if central else 1) * _DIFFERENCE * size, 0.01 * unit + 1e3 * EPS * size)
@@ -84,6 +84,8 @@ def descend(
             if fresh:  # A first guess that is too large costs a few steps back, one too small many.
                 H, fresh = np.eye(n) * (_BOLD / np.linalg.norm(g)), False
             elif last and (curvature := last[0] @ (y := g - last[1])) > 0:
+                # Updates mend an H that is too small only slowly (Al-Baali 1998).
+                H *= max(1.0, float(curvature / (y @ H @ y)))
                 s, Hy = last[0] / curvature, H @ y
                 H += (curvature + y @ Hy) * np.outer(s, s) - np.outer(Hy, s) - np.outer(s, Hy)
             moves = ~(((x[free] <= box[0][free]) & (g > 0)) | ((x[free] >= box[1][free]) & (g < 0)))

@@ -1,8 +1,9 @@
 """`variant="auto"`: which methods a search uses, and in which order.
 
 1. x0 is evaluated several times. Another value means noise, and from then on all runs handle it.
-2. Without discrete variables or constraints, BFGS goes down as far as it gets.
-3. If the variables do not interact, each is searched along its whole range.
+2. Without discrete variables or constraints: if the variables do not interact, each is searched
+   along its whole range.
+3. Then BFGS goes down as far as it gets.
 4. Runs with BIPOP restarts take the rest of the budget, the first one from the best point.
 """
 
@@ -20,6 +21,7 @@ from .probing import NOISE, Log, Procedure, evaluate
 from .sweep import separable, sweep
 
 _DESCENT = 4  # the fewest variables for which BFGS is quicker than the model
+_APPROACH = 10  # gradients before a sweep
 
 
 @dataclass
@@ -41,6 +43,11 @@ class Portfolio:
         self.use(name)
         return resolve(name)
 
+    def head_start(self, n: int) -> int:
+        """Doublings of the first run's population. BFGS has done what a small one is good at, and
+        the model makes a large one cheap."""
+        return min(n // _DESCENT, 2) if "bfgs" in self.used and n <= choice.MODEL else 0
+
     def explore(self, settings: Settings, log: Log, steps: Floats, wide: Floats) -> Procedure[None]:
         """Steps 1 to 3."""
         space, x = settings.space, log.x
@@ -50,10 +57,16 @@ class Portfolio:
         self.noisy |= most < inf and most - f > NOISE * abs(f)
         if self.noisy or settings.noise or f == inf or space.discrete or settings.constraints:
             return
-        if _DESCENT <= space.n <= choice.MATRIX:
-            self.use("bfgs")
-            x, f = yield from descend(settings, x, f, steps)
+        n = space.n
         self.separable = yield from separable(settings, x, f, steps, log.seed)
-        if self.separable and space.n <= choice.MATRIX:
+        if n > choice.MATRIX:
+            return
+        if n >= _DESCENT:
+            self.use("bfgs")
+        if self.separable:
+            if n >= _DESCENT:  # the sweep does not reach far
+                x, f = yield from descend(settings, x, f, steps, _APPROACH)
             self.use("coordinates")
-            yield from sweep(settings, x, f, wide)
+            x, f = yield from sweep(settings, x, f, wide)
+        if n >= _DESCENT:  # it needs more gradients the larger the Hessian is
+            yield from descend(settings, x, f, steps, min(max(10 * n, 100), 200))

@@ -397,7 +397,9 @@ class Search:
         if "bfgs" in self.portfolio.used:
             self.schedule.level = tally.best_f
         method, shape = self.portfolio.method(settings), settings.space.correlation
-        start = Start(method, settings.popsize, tally.best_x, self.course.steps)
+        doublings = 0 if settings.noise else self.portfolio.head_start(settings.space.n)
+        self.schedule.doublings, lam = doublings, settings.popsize * 2**doublings
+        start = Start(method, lam, tally.best_x, self.course.steps)
         self.begin(replace(start, correlation=shape) if self.course.warm else start)
 
     def _procedure(self) -> Probing:

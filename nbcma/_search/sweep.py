@@ -47,12 +47,15 @@ def _next(t: Floats, v: Floats, refine: bool) -> float:
     return float(t[k] + widths[k] / 2)
 
 
-def sweep(settings: Settings, x: Floats, f: float, steps: Floats) -> Procedure[None]:
-    """Search the box, or four steps either way, along all variables in turn."""
+def sweep(
+    settings: Settings, x: Floats, f: float, steps: Floats
+) -> Procedure[tuple[Floats, float]]:
+    """Search the box, or five steps either way, along all variables in turn. Returns the best
+    combination and its value."""
     space, free = settings.space, settings.space.free
     low, high = reach(space, x)
     T = np.array([x, np.maximum(low, x - 5 * steps), np.minimum(high, x + 5 * steps)])[:, free]
-    V = np.full((1, free.size), f)
+    V, best = np.full((1, free.size), f), (x, f)
     for count in range(1, _ROUNDS + 1):
         if len(T) == len(V):
             order = T.argsort(axis=0)
@@ -65,4 +68,6 @@ def sweep(settings: Settings, x: Floats, f: float, steps: Floats) -> Procedure[N
         if count % _COMBINE == 0:
             point = x.copy()
             point[free] = T[V.argmin(axis=0), np.arange(free.size)]
-            yield point[None]
+            if (value := float((yield point[None]).values[0])) < best[1]:
+                best = point, value
+    return best

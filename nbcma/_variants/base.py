@@ -64,6 +64,10 @@ class Method(Generic[V]):
     def check(self, n: int, lam: int, size: int) -> None:
         """Refuse what cannot work with n free variables out of `size`, and lam points."""
 
+    def population(self, n: int, usual: int) -> int:
+        """The default for n real variables, without noise or constraints."""
+        return usual
+
     def capacity(self, n: int, lam: int) -> int:
         """The largest population of a run that starts with lam points."""
         return lam

@@ -1,6 +1,6 @@
 """The variant that suits a problem, for `variant="auto"`."""
 
-_MODEL = 40  # the most variables for which a model saves more time than it takes,
+MODEL = 40  # the most variables for which a model saves more time than it takes,
 MATRIX = 500  # and for which a matrix can be learnt
 
 
@@ -8,6 +8,6 @@ def choose(n: int, popsize: int, separable: bool, plain: bool) -> str:
     """A plain problem has neither noise nor constraints."""
     if n > MATRIX:
         return "sep-cma" if separable or 2 * popsize >= n else "lm-ma"
-    if n > _MODEL:
+    if n > MODEL:
         return "dd-cma"
     return "lq-cma" if plain else "cma"

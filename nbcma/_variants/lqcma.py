@@ -9,6 +9,7 @@ from .._kernels.bounds import scaled, unfold
 from .._kernels.distribution import longest_step
 from .._kernels.linalg import solve_transposed
 from .._kernels.model import (
+    FULL,
     Model,
     agreement,
     coefficients_for,
@@ -27,6 +28,10 @@ from .base import Method, Variant
 from .cma import update
 
 _TRUSTED = 0.85  # Kendall's tau from which the model may rank a generation
+# The same for points left out of the fit. One with hardly more points than coefficients passes
+# through them all, whatever it knows, and would shrink the steps at random.
+_PREDICTS = 0.5
+_JUDGED = 15  # the fewest points for tau
 _LONGEST = 4  # doublings of a pause
 _FIRST = 5  # points that are known before the model is asked
 
@@ -62,10 +67,12 @@ def _free(run: Run, row: int, x: Floats) -> Floats:
 
 @kernel
 def sample(run: Run) -> None:
-    """The last point is the model's minimizer."""
+    """The last point is the minimizer of a model that predicts."""
     sampling.sample(run)
     dist, batch, own = run.dist, run.batch, tail_of(run, State)
     if not (_in_use(run, own) and own.model.size and minimizer(own.model, own.x)):
+        return
+    if agreement(own.model, _JUDGED, True) < _PREDICTS:
         return
     n, row, x = dist.n, batch.lam - 1, own.x
     for j in range(n):
@@ -154,7 +161,9 @@ def consult(run: Run) -> None:
     trusted = model.size > 0
     for i in range(end):  # it cannot tell where evaluations fail
         trusted &= batch.values[i] < inf and batch.values[i] <= model.ceiling
-    if trusted and agreement(model, max(15, int(min(1.2 * end, 0.75 * lam)))) >= _TRUSTED:
+    count = max(_JUDGED, int(min(1.2 * end, 0.75 * lam)))
+    trusted = trusted and agreement(model, count, False) >= _TRUSTED
+    if trusted and agreement(model, count, True) >= _PREDICTS:
         own.failures = 0
         _fill_in(run, own)
     else:
@@ -170,6 +179,10 @@ class LqMethod(Method[LQCMA], of=LQCMA):
     }
     state = State
     whole_batches = False
+
+    def population(self, n: int, usual: int) -> int:
+        """Points that the model ranks are free, and a full one can teach C more than few do."""
+        return min(max(2 * n, usual), 2 * usual) if n <= FULL else usual
 
     def own_shapes(self, n: int, lam: int) -> Shapes:
         return {f"model.{name}": shape for name, shape in model_shapes(n, lam).items()} | {

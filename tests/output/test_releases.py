@@ -147,6 +147,7 @@ FORMAT_2 = {
     "kinds": ({"x0": X0, **KINDS}, 400, 2),
     "noise": ({"x0": X0, "cov0": np.eye(4) + 0.5, "noise": True}, 200, 0),
     "lq-cma": ({"x0": X0, "sigma0": 1, "variant": "lq-cma"}, 17, 0),
+    "lq-cma-popsize": ({"x0": np.ones(6), "sigma0": 1, "variant": "lq-cma"}, 17, 0),
     "auto": ({"x0": X0, "sigma0": 1, "variant": "auto"}, 15, 0),
     "large": ({"x0": np.ones(40), "sigma0": 1}, 120, 0),
 }
@@ -163,6 +164,15 @@ def test_format_2_resumes(name, path):
     result = minimize(sphere, maxfev=20_000, rng=0, checkpoint=path, **given)
     assert result.success
     assert result.fun == pytest.approx(value, abs=1e-4)
+
+
+def test_a_call_keeps_the_default_population_of_its_checkpoint(path):
+    given = FORMAT_2["lq-cma-popsize"][0]
+    assert resumed("format2-lq-cma-popsize", path, sphere, maxfev=30, **given).popsize == 9
+    assert minimize(sphere, maxfev=60, rng=0, checkpoint=path, **given).popsize == 9
+    assert minimize(sphere, maxfev=60, rng=0, **given).popsize == 12
+    with pytest.raises(ValueError, match="another popsize"):
+        minimize(sphere, popsize=11, rng=0, checkpoint=path, **given)
 
 
 def test_pickles_of_release_0_2():

@@ -54,12 +54,48 @@ def test_the_fit_is_weighted_least_squares(n, count, size, rows):
     assert model.size == size
     assert_allclose(predictions(model, X), features(X, size) @ np.linalg.lstsq(A, b)[0], atol=1e-6)
     tau = kendalltau(predictions(model, X)[-15:], values[-15:]).statistic
-    assert compiled(kernels.agreement)(model, 15) == pytest.approx(tau)
+    assert compiled(kernels.agreement)(model, 15, False) == pytest.approx(tau)
 
     x = np.full(n, 0.8)  # one more point, without a fit from scratch
     compiled(kernels._absorb)(model, x, bumpy(x), 7.0)
     A, b = np.vstack([A, 7 * features(x[None], size)]), np.r_[b, 7 * bumpy(x)]
     assert_allclose(predictions(model, X), features(X, size) @ np.linalg.lstsq(A, b)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize(("n", "count", "rows"), [(4, 99, 22), (9, 110, 82)])
+def test_a_point_is_left_out_as_by_a_fit_without_it(n, count, rows):
+    model, X = filled(n, count)
+    values, weights = np.array([bumpy(x) for x in X]), np.zeros(len(X))
+    weights[values.argsort()[:rows]] = np.linspace(20, 1, rows)
+    F, expected = features(X, model.size), []
+    for i in range(len(X) - 15, len(X)):
+        w = weights * (np.arange(len(X)) != i)
+        expected.append(F[i] @ np.linalg.lstsq(w[:, None] * F, w * values)[0])
+        left_out = compiled(kernels._left_out)(model, X[i], values[i]) + model.offset
+        assert left_out == pytest.approx(expected[-1], abs=1e-5)
+    tau = kendalltau(expected, values[-15:]).statistic
+    assert compiled(kernels.agreement)(model, 15, True) == pytest.approx(tau)
+
+
+def test_a_young_model_does_not_rank_random_values():
+    """It passes through its first n + 1 points, whatever they are."""
+    rng = np.random.default_rng(0)
+    results = [
+        minimize(lambda x: rng.random(), np.zeros(20), 1, "lq-cma", maxfev=240, rng=seed)
+        for seed in range(10)
+    ]
+    assert np.median([result.nit * result.popsize / result.nfev for result in results]) < 1.2
+
+
+@pytest.mark.parametrize(
+    ("n", "options", "popsize"),
+    [
+        (3, {}, 7), (8, {}, 16), (20, {}, 24), (60, {}, 16), (8, {"popsize": 5}, 5),
+        (8, {"noise": True}, 10), (8, {"integrality": True}, 12),
+    ],
+)  # fmt: skip
+def test_the_default_population(n, options, popsize):
+    assert Optimizer(np.zeros(n), 1, "lq-cma", **options).popsize == popsize
 
 
 def test_the_minimizer_stays_within_the_radius():
@@ -126,7 +162,7 @@ def test_partial_batches_fill_the_workers():
         return map(fun, points)
 
     mapper.max_workers = 4
-    minimize(rosenbrock, np.zeros(5), 1, "lq-cma", workers=mapper, maxiter=60, rng=0)
+    minimize(rosenbrock, np.zeros(5), 1, "lq-cma", popsize=8, workers=mapper, maxiter=60, rng=0)
     assert set(sizes[1:-1]) == {4, 8}
 
 
