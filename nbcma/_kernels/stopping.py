@@ -42,6 +42,7 @@ CANCELLED = 1e-13
 _FINE = 0.01
 _CLEAR = 0.85  # a share of wins in the trail that chance gives less than once in a thousand times
 _DIVERGED = 1e30  # growth of the steps
+_CRAWL = 1e-5  # of a variable: a thousand such steps change it by a hundredth
 _FLOOR = 1e-145  # of the steps: just above where `keep_in_range` holds them
 
 
@@ -61,6 +62,7 @@ class Record(Structure):
     max_age: float
     max_condition: float
     max_creep: float
+    max_crawl: float  # the same, for steps that are too short to get anywhere
     max_gap: float  # to `earlier`, in units of the run's own progress
     max_nfev: int = saved("stop.run_maxfev")
     earlier: float = saved("stop.rival")  # the lowest median at which an earlier run ended
@@ -246,7 +248,7 @@ def watch_steps(record: Record, dist: Distribution, batch: Batch, nfev: int) -> 
     record.peak = max(record.peak, widest)
     if dist.sigma < record.least_sigma:
         record.least_sigma, record.least_widest = dist.sigma, widest
-    real = moving = small = stuck = coarse = 0
+    real = moving = small = stuck = coarse = travelling = 0
     for j in range(dist.n):
         std = record.continuous[j] * stds[j]
         is_small = std <= record.xtol * x_unit[j]
@@ -254,6 +256,7 @@ def watch_steps(record: Record, dist: Distribution, batch: Batch, nfev: int) -> 
         real += record.continuous[j] > 0.0
         small += is_small
         moving += not (is_small or is_still)
+        travelling += std > _CRAWL * abs(mean[j])
         coarse += std > x_unit[j] / _DIVERGED
         stuck += is_still and stds[j] > 0.01 * record.peak * dist.sigma0[j]
     if (moving and widest > _FLOOR) or record.lost or not real:
@@ -267,6 +270,7 @@ def watch_steps(record: Record, dist: Distribution, batch: Batch, nfev: int) -> 
         if record.f_unit == 0.0 or (widest < 1e-6 and apart):
             record.report = ABANDONED
     shrunk = record.least_sigma * max(widest, record.least_widest)
+    most = record.max_creep if travelling else min(record.max_creep, record.max_crawl)
     if widest > _DIVERGED or (record.overflowed and record.report):
         record.report = DIVERGED
     elif stuck:  # rounding stops a variable that has not converged
@@ -275,7 +279,7 @@ def watch_steps(record: Record, dist: Distribution, batch: Batch, nfev: int) -> 
         return
     elif dist.condition > record.max_condition:
         record.report = CONDITION
-    elif dist.sigma * record.least_widest > record.max_creep * shrunk:
+    elif dist.sigma * record.least_widest > most * shrunk:
         record.report = ABANDONED  # sigma grows only as fast as C shrinks: the run creeps
     elif record.age > record.max_age or nfev >= record.max_nfev:
         record.report = MAXITER

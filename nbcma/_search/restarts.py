@@ -31,10 +31,13 @@ class Schedule:
     def remain(self, settings: Settings) -> bool:
         return bool(settings.restarts) and self.doublings < settings.restarts.doublings
 
-    def limit(self, run: Run, popsize: int) -> None:
+    def limit(self, run: Run, popsize: int, patient: bool) -> None:
         """Give a run up sooner: another is a better bet than one that crawls. Patience grows with
-        each doubling."""
+        each doubling. A `patient` run may creep for as long as it gets anywhere."""
         record, n = run.record, run.dist.n
+        record.max_crawl = inf if record.discrete else 1e6
+        if patient:
+            return
         patience = 3.0 ** min(self.doublings, 10)
         record.max_condition = 1e6 * patience
         # With many points, C learns so fast that a healthy run shrinks it while sigma grows.

@@ -283,6 +283,8 @@ class Search:
             )
         else:
             last = not (self.schedule.remain(settings) or self.course.box_due or self.course.warm)
+            # The restarts of "auto" never end, so its best point gets one more try after large runs.
+            last |= settings.auto and self.schedule.in_large and not self.course.follow_up
             action = verdict.review(settings, run, steps, self.method.collapses, last, finding)
         tally = run.tally
         if action is Action.CHECK and settings.noise:
@@ -351,11 +353,11 @@ class Search:
             limit_units(run, space, start.steps)
             if not (settings.noise or settings.constraints):
                 record.earlier, record.max_gap = self.schedule.level, self.schedule.gap(space.n)
-        # The first run of "auto" is as patient as a single one: fits need long in their valleys.
-        if settings.restarts and (self.course.nrestarts or not settings.auto):
-            self.schedule.limit(run, start.popsize)
+        if settings.restarts:  # the first run of "auto" is patient: fits need long in their valleys
+            self.schedule.limit(run, start.popsize, settings.auto and not self.course.nrestarts)
         if settings.noise and settings.limits.given and (settings.auto or not settings.restarts):
-            record.endurance = record.max_age = record.max_creep = inf  # the average still improves
+            record.endurance = record.max_age = inf  # the average still improves
+            record.max_creep = record.max_crawl = inf
         self.run, self.method, self.epoch = run, start.method, self.epoch + 1
         self._draw, self._learn = direct(loop.ask), direct(loop.tell)
         self.course.popsize, self.course.follow_up = start.popsize, follow_up
