@@ -41,6 +41,7 @@ CANCELLED = 1e-13
 # Rounding explains equal values only if it is this small beside the first generation's spread.
 _FINE = 0.01
 _CLEAR = 0.85  # a share of wins in the trail that chance gives less than once in a thousand times
+_GLANCE = 3  # entries of the trail, three times over, that show values to be mere rounding
 _DIVERGED = 1e30  # growth of the steps
 _CRAWL = 1e-5  # of a variable: a thousand such steps change it by a hundredth
 _FLOOR = 1e-145  # of the steps: just above where `keep_in_range` holds them
@@ -242,6 +243,23 @@ def _at_rest(record: Record, dist: Distribution, lam: int) -> bool:
 
 
 @kernel
+def _only_rounding(record: Record) -> bool:
+    """Whether the latest medians agree relative to their size and fall no further. Rounding can
+    keep large values more than ftol apart for ever."""
+    end, best = record.trail_size, record.best_f
+    if end < 3 * _GLANCE or record.age - record.best_age < record.endurance:
+        return False
+    medians, wins, most = record.trail[1], 0, best + _RELATIVE * record.ftol * abs(best)
+    for k in range(end - 3 * _GLANCE, end):
+        if not medians[k] < most:
+            return False
+    for old in range(end - 3 * _GLANCE, end - 2 * _GLANCE):
+        for new in range(end - _GLANCE, end):
+            wins += medians[new] < medians[old]
+    return wins < _CLEAR * _GLANCE * _GLANCE
+
+
+@kernel
 def watch_steps(record: Record, dist: Distribution, batch: Batch, nfev: int) -> None:
     """The tests on the distribution."""
     mean, stds, x_unit, widest = dist.mean, dist.stds, record.x_unit, dist.widest
@@ -277,6 +295,8 @@ def watch_steps(record: Record, dist: Distribution, batch: Batch, nfev: int) -> 
         record.report = NOEFFECT
     elif record.report:
         return
+    elif real and not travelling and _only_rounding(record):
+        record.report = STAGNATION
     elif dist.condition > record.max_condition:
         record.report = CONDITION
     elif dist.sigma * record.least_widest > most * shrunk:

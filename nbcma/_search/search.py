@@ -36,7 +36,7 @@ from .runs import (
     still_feasible,
     widen,
 )
-from .verdict import Action, Ending, Verdict, finest_slack, unsettled
+from .verdict import Action, Ending, Verdict, finest_slack, unsettled, worth_pairs
 
 
 class Search:
@@ -283,7 +283,7 @@ class Search:
             )
         else:
             last = not (self.schedule.remain(settings) or self.course.box_due or self.course.warm)
-            # The restarts of "auto" never end, so its best point gets one more try after large runs.
+            # The restarts of "auto" never end, so the best point gets a try after each large run.
             last |= settings.auto and self.schedule.in_large and not self.course.follow_up
             action = verdict.review(settings, run, steps, self.method.collapses, last, finding)
         tally = run.tally
@@ -421,8 +421,6 @@ class Search:
         slack = end.fine if end.stop in CONVERGED and not elsewhere else finest_slack(run, log.f)
         mean, spread = mapping.mean_and_stds(run)
         stds = None if elsewhere else spread / np.where(space.log, mean, 1.0)
-        n, plain = space.n, not (self.settings.constraints or self.settings.noise)
-        pairs = plain and n <= 100 and n * n <= max(25, 0.03 * run.record.age * run.batch.lam)
         brief = Brief(
             space.flatten(mean),
             stds,
@@ -432,7 +430,7 @@ class Search:
             mapping.shape(run, space)
             if unsettled(self.settings, run, end) and not elsewhere
             else None,
-            pairs,
+            worth_pairs(self.settings, run, end),
             run.penalty.gamma.copy(),
             space.log & ~space.integer,
         )

@@ -67,6 +67,14 @@ def unsettled(settings: Settings, run: Run, end: "Ending") -> bool:
     return bool(_strict(settings) and end.stop in CONVERGED and vague and small)
 
 
+def worth_pairs(settings: Settings, run: Run, end: "Ending") -> bool:
+    """Whether the check may probe each pair of variables. It is worth a larger share of the run's
+    cost where rounding hides differences that ftol would count."""
+    n, plain = settings.space.n, not (settings.constraints or settings.noise)
+    share = 0.3 if EPS * abs(end.level) > run.record.ftol else 0.03
+    return plain and n <= 100 and n * n <= max(25, share * run.record.age * run.batch.lam)
+
+
 def _noisy_level(run: Run) -> float:
     return inf if run.on_penalize and run.penalty.run_f == inf else run.noise.level
 

@@ -90,3 +90,21 @@ def test_a_measured_error_rate():
             np.ones(4), 3000, None, rng=seed,
         )  # fmt: skip
         assert sphere(result.x) < 1
+
+
+def test_a_first_run_that_crawls_makes_way():
+    """Cusps in every direction hold a run, whose values still fall in their last digits."""
+    R = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0] * np.logspace(0, 1.5, 5)
+
+    def cusps(x):
+        r = np.hypot((z := (x - 1) @ R)[:-1], z[1:])
+        return np.mean(r**0.5 * (1 + np.sin(50 * r**0.2) ** 2)) ** 2
+
+    results = [minimize(cusps, np.full(5, 3.0), 2, "auto", maxfev=40_000, rng=s) for s in range(8)]
+    assert all(result.nrestarts for result in results)
+
+
+@pytest.mark.parametrize(("n", "maxfev", "popsize"), [(3, 50, 7), (5, 550, 16), (10, 1100, 40)])
+def test_the_first_run_after_bfgs_is_large(n, maxfev, popsize):
+    result = minimize(rosenbrock, np.zeros(n), 0.5, "auto", maxfev=maxfev, rng=0)
+    assert (result.nrestarts, result.popsize) == (0, popsize)

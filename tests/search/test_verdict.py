@@ -252,3 +252,29 @@ def test_a_value_that_arrives_at_zero_is_a_success(fun, seed):
     result = minimize(fun, [1.0, 1.0], rng=seed)
     assert result.success
     assert abs(result.fun) < 1e-10
+
+
+@pytest.mark.parametrize("variant", ["cma", "lq-cma"])
+def test_rounding_in_large_values_does_not_drag_a_run_out(variant):
+    t = np.linspace(0, 5, 30)
+    y = np.polyval([0.1, -0.5, 2, 1], t) + np.random.default_rng(0).normal(0, 1e-4, 30)
+
+    def cost(unit):
+        def rss(p):
+            return unit * np.sum((np.polyval(p, t) - y) ** 2)
+
+        results = [minimize(rss, np.ones(4), None, variant, rng=seed) for seed in range(5)]
+        for result in results:
+            check(result, np.polyfit(t, y, 3), rtol=1e-6)
+        return np.median([result.nfev for result in results])
+
+    assert cost(1e20) < cost(1) + 1500
+
+
+@seeds
+def test_a_narrow_valley_on_a_high_plain(seed):
+    """Rounding hides its slope from steps that fit between its walls."""
+    R = np.linalg.qr(np.random.default_rng(seed).normal(size=(8, 8)))[0]
+    weights = np.r_[1, np.full(7, 1e10)]
+    result = minimize(lambda x: 1e12 + weights @ (R @ (x - 1)) ** 2, np.full(8, 0.2), 0.5, rng=seed)
+    assert result.fun < 1e12 + 0.2 or not result.success
