@@ -36,7 +36,7 @@ class Brief:
     """What the check is told of the run that has ended."""
 
     mean: Floats
-    stds: Floats | None  # None if the best point is not where the run ended
+    stds: Floats | None  # None unless the run has converged at the best point
     steps: Floats  # the search's first steps
     slack: float  # a difference of values that does not count
     ctol: Floats
@@ -316,7 +316,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     repeatable = yield from state.settle()
     if settings.space.choices.size and repeatable and state.f < inf:
         yield from state.choose()
-    unresolved = False
+    unresolved, gone = False, GONE * abs(state.f)
     if brief.shape and repeatable and state.f < inf:
         unresolved = not (yield from state.vanishes(brief.shape))
     kinked, state.checked = False, state.f
@@ -326,6 +326,8 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
             yield from state.follow_softest()
         if moves == _MOVES or not state.move():
             break
+    if brief.shape and abs(state.checked) > gone:  # no probe lowers what only rounding has left
+        unresolved |= state.lowest[0] < state.checked
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
     flat = bool(rises.size and not rises.any())
     vanished = (yield from state.vanished()) if settings.constraints else None

@@ -418,18 +418,17 @@ class Search:
             return self.portfolio.explore(flat, log, self.course.steps, self.course.wide)
         end = Ending.of(run, noisy=False)
         elsewhere = end.misses(log.f)
-        slack = end.fine if end.stop in CONVERGED and not elsewhere else finest_slack(run, log.f)
+        settled = end.stop in CONVERGED and not elsewhere
+        slack = end.fine if settled else finest_slack(run, log.f)
         mean, spread = mapping.mean_and_stds(run)
-        stds = None if elsewhere else spread / np.where(space.log, mean, 1.0)
+        stds = spread / np.where(space.log, mean, 1.0) if settled else None
         brief = Brief(
             space.flatten(mean),
             stds,
             self.course.steps,
             slack,
             run.penalty.standing.ctol.copy(),
-            mapping.shape(run, space)
-            if unsettled(self.settings, run, end) and not elsewhere
-            else None,
+            mapping.shape(run, space) if settled and unsettled(self.settings, run, end) else None,
             worth_pairs(self.settings, run, end),
             run.penalty.gamma.copy(),
             space.log & ~space.integer,

@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nbcma import Optimizer
+from nbcma._search.check import Brief, check
 from nbcma._search.curvature import softest
-from nbcma._search.probing import Probed
+from nbcma._search.probing import Log, Probed
 from nbcma._search.vanishing import Descent, Shape
 from tests.helpers import seeds
 
@@ -56,3 +57,17 @@ def test_a_descent_tells_zero_from_a_small_floor(floor, vanishes, seed):
     descent = Descent(settings, Shape(np.arange(4), np.full(4, 1e-7), None), x, fun(x))
     assert drive(descent.vanishes(), fun)[0] == vanishes
     assert descent.f == fun(descent.x) <= 1.01 * floor + 1e-27
+
+
+@pytest.mark.parametrize(("amplitude", "unresolved"), [(1.0, True), (2.0, False)])
+def test_the_rounding_of_one_variable_excuses_no_other(amplitude, unresolved):
+    """A few units in the last place of the phase are worth more than the whole value."""
+
+    def fun(x):
+        return 1e-24 * ((x[0] - 2) ** 2 + 0.1 + 100 * np.sin(x[1] - 1e14) ** 2)
+
+    x, stds, none = np.array([amplitude, 1e14]), np.full(2, 1e-20), np.zeros(0)
+    shape = Shape(np.arange(2), stds, None)
+    brief = Brief(x, stds, np.ones(2), 1e-20, none, shape, False, none, np.zeros(2, bool))
+    procedure = check(Optimizer(x, 1.0)._search.settings, brief, Log("check", x, fun(x)))
+    assert drive(procedure, fun)[0].unresolved == unresolved

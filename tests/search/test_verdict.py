@@ -1,5 +1,7 @@
 """Awkward objectives end with the right verdict."""
 
+import zlib
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -234,6 +236,17 @@ def test_random_fits_have_no_false_success(variant):
 @pytest.mark.parametrize("number", [11, 239, 279, 448, 476, 534, 633, 715, 825, 1259, 1707])
 def test_fits_with_saddles_valleys_and_tiny_values(number, variant):
     assert fits.judge(number, variant)[0] != "false"
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_run_that_failed_says_nothing_of_how_fine_the_check_must_be(seed):
+    def fun(x):
+        """The start lies on the wall of a narrow well. All else is rough, and no run settles."""
+        depth = abs(x[0] - 1.0000001)
+        return 1e3 * depth - 0.1 if depth < 1e-6 else zlib.crc32(x.tobytes()) / 2**32
+
+    result = minimize(fun, [1.0], 1.0, rng=seed)
+    assert result.fun < -0.1 + 1e-7
 
 
 @seeds
