@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
-from .curvature import softest
+from .curvature import hessian, softest
 from .probing import Log, Probed, Procedure, along_axes, evaluate, reach
 from .projection import Projection
+from .valley import Valley
 from .vanishing import GONE, Descent, Shape
 
 _RUNG = 10.0  # the ratio of successive steps
@@ -44,6 +45,7 @@ class Brief:
     pairs: bool  # whether a probe for each pair of variables is cheap beside the run
     multipliers: Floats
     logs: NDArray[np.bool_]  # the real variables that stand for logarithms
+    smooth: bool = False  # whether the run's values agreed at the point before rounding set in
 
 
 @dataclass(frozen=True)
@@ -249,23 +251,39 @@ class _Check:
             rises[sides[~flat]] = rise[~flat]
             sides = sides[flat | (rise > _JUMP * slack)]
 
-    def follow_softest(self) -> Procedure[None]:
-        """A ladder in the direction of least curvature, for a descent that no one variable has."""
+    def combine(self, walk: bool) -> Procedure[None]:
+        """Look for a descent that no one variable has: by a ladder in the direction of least
+        curvature, and then by a walk along any level valley."""
         space, slack, x = self.settings.space, self.brief.slack, self.x
         sides, distances, rises = map(np.concatenate, zip(*self.rungs, strict=True))
-        clear, h = (rises > slack) & (rises < inf), np.full(x.size, inf)
-        wanted = distances[clear] * np.sqrt(np.minimum(_CLEAR * slack / rises[clear], _CLEAR))
-        np.minimum.at(h, self.column[sides[clear]], wanted)
+        clear, h = np.flatnonzero((rises > slack) & (rises < inf)), np.full(x.size, inf)
+        clear = clear[np.argsort(distances[clear], kind="stable")]
+        # Further out than the first rise, the values may grow much faster than a parabola.
+        risen, first = np.unique(self.column[sides[clear]], return_index=True)
+        h[risen] = distances[clear[first]] * np.sqrt(_CLEAR * slack / rises[clear[first]])
         low, high = reach(space, x)
         columns = np.flatnonzero((h > 0) & (x - h > low) & (x + h < high) & ~space.integer)
         if columns.size < 2:
             return
-        step = yield from softest(x, self.f, columns, h[columns], self.settings.popsize)
+        h, popsize, step = h[columns], self.settings.popsize, np.zeros(x.size)
+        H = yield from hessian(x, self.f, columns, h, popsize)
+        step[columns] = h * softest(H)
         Y, lowest = np.array([step, -step]), np.zeros(2)
         while Y.any() and (abs(Y) <= np.maximum(abs(x), self.brief.steps)).all():
             rise = (yield from self._try(np.clip(x + Y, low, high))) - self.f
             falling = rise < lowest + slack
             Y, lowest = _RUNG * Y[falling], np.minimum(lowest, rise)[falling]
+
+        def values(part: Floats) -> Procedure[Floats]:
+            X, found = np.tile(x, (len(part), 1)), np.full(len(part), inf)
+            X[:, columns] = part
+            inside = np.flatnonzero((np.isfinite(X) & (np.clip(X, low, high) == X)).all(axis=1))
+            for k in range(0, inside.size, popsize):
+                found[inside[k : k + popsize]] = yield from self._try(X[inside[k : k + popsize]])
+            return found
+
+        if walk and self.lowest[0] >= self.f - slack and (H.diagonal() > 0).all():
+            yield from Valley(x[columns], self.f, h, H, slack).explore(values)
 
     def move(self) -> bool:
         """Go to the best probe if it gains anything, but too little for a new run. The search will
@@ -323,7 +341,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()
         if brief.pairs and state.rungs and state.lowest[0] >= state.f - brief.slack:
-            yield from state.follow_softest()
+            yield from state.combine(walk=brief.smooth and not moves and abs(state.f) > gone)
         if moves == _MOVES or not state.move():
             break
     if brief.shape and abs(state.checked) > gone:  # no probe lowers what only rounding has left

@@ -98,10 +98,13 @@ class Search:
             required = self.required()
             if self._single is None:
                 self._draw(self.run)
-            if required is not None:  # samples fill the batch up, if its size is promised
+            if required is not None:  # the batch is filled up, if its size is promised
                 filled = self._whole and self._single is None
                 batch.X[: len(required)], batch.start, batch.cursor = required, 0, 0
                 batch.end = batch.lam if filled else len(required)
+                # A sample could become the best point by luck, far along a valley and unchecked.
+                if filled and self.log.name == "check":
+                    batch.X[len(required) : batch.end] = required[-1]
         return batch.X[batch.start : batch.end]
 
     def draw(self) -> None:
@@ -432,6 +435,7 @@ class Search:
             worth_pairs(self.settings, run, end),
             run.penalty.gamma.copy(),
             space.log & ~space.integer,
+            settled and end.sure,
         )
         return check(flat, brief, log)
 

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 
 from nbcma import Optimizer
 from nbcma._search.check import Brief, check
-from nbcma._search.curvature import softest
+from nbcma._search.curvature import hessian, softest
 from nbcma._search.probing import Log, Probed
+from nbcma._search.valley import Valley
 from nbcma._search.vanishing import Descent, Shape
 from tests.helpers import seeds
 
@@ -34,15 +35,51 @@ def rotated(seed, curvatures):
 @pytest.mark.parametrize("least", [-0.01, 0.0, 0.01])
 def test_the_softest_direction_is_the_least_eigenvector(least, seed):
     axes, H = rotated(seed, [least, 1, 2, 5])
-    procedure = softest(np.zeros(4), 0.0, np.arange(4), np.full(4, 1e-3), 6)
-    step, count = drive(procedure, lambda x: x @ H @ x)
-    assert_allclose(abs(step @ axes[:, 0]), 1e-3)
+    procedure = hessian(np.zeros(4), 0.0, np.arange(4), np.full(4, 1e-3), 6)
+    found, count = drive(procedure, lambda x: x @ H @ x)
+    assert_allclose(found, 2e-6 * H, atol=1e-18)
+    assert_allclose(abs(softest(found) @ axes[:, 0]), 1)
     assert count == 4 * 5
 
 
 def test_there_is_no_softest_direction_beside_a_failure():
-    procedure = softest(np.zeros(2), 0.0, np.arange(2), np.ones(2), 6)
-    assert not drive(procedure, lambda x: np.inf if x[0] > 0 else 1.0)[0].any()
+    procedure = hessian(np.zeros(2), 0.0, np.arange(2), np.ones(2), 6)
+    assert not softest(drive(procedure, lambda x: np.inf if x[0] > 0 else 1.0)[0]).any()
+
+
+def walked(fun, x):
+    """The values on the walks from x."""
+    x, seen = np.array(x, float), []
+
+    def values(X):
+        seen.extend((yield X).values)
+        return np.array(seen[-len(X) :])
+
+    rises = np.array([fun(x + step) - fun(x) for step in 1e-3 * np.eye(x.size)])
+    h = 1e-3 * np.sqrt(1e-6 / rises)  # as in the check, each rises by 100 times the slack
+    H = drive(hessian(x, fun(x), np.arange(x.size), h, 6), fun)[0]
+    drive(Valley(x, fun(x), h, H, 1e-8).explore(values), fun)
+    return np.array(seen)
+
+
+@pytest.mark.parametrize(
+    "floor",
+    [
+        lambda x: x[0] * x[1] ** 2 / 4 - 1,
+        lambda x: x[0] + x[1] - 3,
+        lambda x: np.log(x[0]) - 5 * (x[1] - 2),
+    ],
+)
+def test_a_walk_follows_a_level_floor_to_a_dip(floor):
+    def fun(x):
+        return 1 + floor(x) ** 2 - 0.01 * max(0, 1 - 10 * x[0])
+
+    assert walked(fun, [1, 2]).min() < 0.995
+
+
+def test_an_isolated_minimum_takes_no_walk():
+    H = rotated(0, [1, 2, 5, 10])[1]
+    assert not walked(lambda x: 1 + (x - 1) @ H @ (x - 1), np.ones(4)).size
 
 
 @seeds

@@ -238,6 +238,19 @@ def test_fits_with_saddles_valleys_and_tiny_values(number, variant):
     assert fits.judge(number, variant)[0] != "false"
 
 
+@pytest.mark.parametrize("variant", ["cma", "lq-cma"])
+@pytest.mark.parametrize("number", [10289, 10782, 11387, 12743, 13770, 16416, 17647, 17872, 18364])
+def test_fits_that_meet_one_datum_in_a_level_valley(number, variant):
+    assert fits.judge(number, variant)[0] not in ("false", "plateau")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_redundant_parameters_are_a_success(seed):
+    result = minimize(lambda x: 1 + (x[0] * x[1] - 3) ** 2 + (x[2] - x[3]) ** 2, [1] * 4, rng=seed)
+    assert result.success
+    assert result.fun < 1 + 1e-9
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_a_run_that_failed_says_nothing_of_how_fine_the_check_must_be(seed):
     def fun(x):
