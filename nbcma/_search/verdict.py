@@ -26,6 +26,7 @@ _GAP = 1e-7  # relative: between a feasible value and the Lagrangian's
 _APART = 1e-8  # of the first values' spread: what values may differ by at xtol's default
 _DEAREST = 100.0  # times the first values' spread: the most that a multiplier's term may vary
 _DIGITS = 1e-7  # of a variable: steps below it have found its value, whatever the units
+_ALONG = 1e-3  # of the slack: in a level valley, a gain that may lead to a part that falls
 _DEPTHS = 3  # times that a run may go five further digits towards 0
 _RETESTS = 3  # of one run
 _SETBACKS = 4  # runs that may go on from a best point although the one before did not converge
@@ -58,11 +59,13 @@ def _strict(settings: Settings) -> bool:
     return plain and 0 < limits.ftol <= TOLERANCE and limits.xtol <= TOLERANCE
 
 
-def unsettled(settings: Settings, run: Run, end: "Ending") -> bool:
+def unsettled(settings: Settings, run: Run, end: "Ending", better: Floats | None = None) -> bool:
     """Whether a run has converged by absolute tolerances alone: both x and the value have few
-    digits. That is so on the way to 0, but also where the problem's units are far below x0's."""
+    digits. That is so on the way to 0, but also where the problem's units are far below x0's.
+    The digits of x are those that the run's steps leave alone, or that a `better` point shares."""
     space, (mean, stds) = settings.space, mean_and_stds(run)
-    vague = (stds > _DIGITS * abs(mean))[~space.integer].any()
+    doubt = stds if better is None else abs(better - mean)
+    vague = (doubt > _DIGITS * abs(mean))[~space.integer].any()
     small = run.batch.high > run.batch.low and end.slack > SINGLE * abs(end.level)
     return bool(_strict(settings) and end.stop in CONVERGED and vague and small)
 
@@ -257,14 +260,18 @@ class Verdict:
         if not finding.repeatable and not (claims and end.sure and not above):
             self.setbacks = _SETBACKS  # under noise a lower value is luck
             return self._close("stagnation", best, inf)
-        if claims and finding.unresolved and self.depth < (1 if stop == "precision" else _DEPTHS):
+        lowered = not improved and best < checked - finest_slack(run, best)
+        unresolved = finding.unresolved or (
+            lowered and end.sure and unsettled(settings, run, end, run.tally.best_x)
+        )
+        if claims and unresolved and self.depth < (1 if stop == "precision" else _DEPTHS):
             self.depth, self.retests = self.depth + 1, 0
             return Action.DEEPEN
         if best < inf and not improved and finding.vanished is None:
             if stop == "flat" and finding.basin and not above:
                 return self._close("precision", best, finest_slack(run, best))
             if claims and not above and best <= end.level + end.above:
-                return self._close(stop, best, end.below)
+                return self._close(stop, best, end.below * (_ALONG if finding.valley else 1))
             if exhaustive:
                 return self._close("ftol", best, finest_slack(run, best))
         self.setbacks += not claims or not best < self.began_at - end.slack
