@@ -60,7 +60,6 @@ class Finding:
     lowest: tuple[float, Floats] | None = None  # the best probe along an axis
     vanished: Ints | None = None  # logarithmic variables that are too small, if there are any
     grain: float = inf  # the least change of the value that a probe made
-    valley: bool = False  # whether a level valley leads far from the point
 
 
 def _between(near: Floats, far: Floats) -> Floats:
@@ -82,8 +81,7 @@ class _Check:
         free = settings.space.free
         self.column, self.sign = np.tile(free, 2), np.repeat([-1.0, 1.0], free.size)
         self.edges = np.full(self.x.size, np.nan)  # where each variable, going up, begins to matter
-        self.lowest, self.grain = (inf, self.x), inf
-        self.basin = self.valley = False
+        self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.rungs: list[tuple[Ints, Floats, Floats]] = []  # sides, distances and rises
 
     def _merits(self, probed: Probed) -> Floats:
@@ -285,7 +283,7 @@ class _Check:
             return found
 
         if walk and self.lowest[0] >= self.f - slack and (H.diagonal() > 0).all():
-            self.valley = yield from Valley(x[columns], self.f, h, H, slack).explore(values)
+            yield from Valley(x[columns], self.f, h, H, slack).explore(values)
 
     def move(self) -> bool:
         """Go to the best probe if it gains anything, but too little for a new run. The search will
@@ -363,5 +361,4 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         state.lowest,
         vanished,
         state.grain,
-        state.valley,
     )

@@ -269,8 +269,7 @@ class Search:
             if not run.record.report:
                 return self._limit(run.needed)
             if not (
-                self.verdict.closed
-                and (self.settings.noise or self.verdict.covers(run.tally.best_f))
+                self.verdict.closed and (self.settings.noise or self.verdict.covers(run.tally))
             ):
                 self._review(finding)
             elif stop := self._restart():
@@ -487,4 +486,4 @@ class Search:
         verdict = self.verdict
         if self.settings.noise:
             return verdict.stop in CONVERGED and self._earlier
-        return verdict.converged(self.run.tally.best_f)
+        return verdict.converged(self.run.tally)

@@ -29,7 +29,6 @@ class Valley:
 
     def __init__(self, x: Floats, f: float, h: Floats, H: Floats, slack: float) -> None:
         self.x, self.f, self.slack = x, f, slack
-        self.length = 0.0  # of the longest walk, in v
         self.logs, self.unit = abs(x) > _LINEAR * h, _LINEAR * h
         self.h = h / np.where(self.logs, abs(x), self.unit)
         self.roots = np.sqrt(H.diagonal())
@@ -69,7 +68,7 @@ class Valley:
                 stride, stumbles = stride / _GROWTH, stumbles + 1
             if not v[j] or stumbles > _STUMBLES or (abs(v[j]) > _FARTHEST and value >= lowest):
                 return
-            lowest, self.length = min(lowest, value), max(self.length, abs(v[j]))
+            lowest = min(lowest, value)
 
     def _walks(self) -> list[Generator[Floats, Floats, None]]:
         """The variables that are fixed to the most digits form the walls. The others walk."""
@@ -84,8 +83,8 @@ class Valley:
             walks += [self._walk(j, walls, tangent), self._walk(j, walls, -tangent)]
         return walks
 
-    def explore(self, values: Callable[[Floats], Procedure[Floats]]) -> Procedure[bool]:
-        """Returns whether there is a valley. The walks keep step, so that they share batches."""
+    def explore(self, values: Callable[[Floats], Procedure[Floats]]) -> Procedure[None]:
+        """The walks keep step, so that their points share batches."""
         waiting = {walk: next(walk) for walk in self._walks()}
         while waiting:
             found = yield from values(self._points(np.concatenate(list(waiting.values()))))
@@ -94,4 +93,3 @@ class Valley:
                 with suppress(StopIteration):
                     waiting[walk] = walk.send(found[: len(V)])
                 found = found[len(V) :]
-        return self.length >= 1

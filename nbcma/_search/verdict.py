@@ -12,6 +12,7 @@ import numpy as np
 
 from .._kernels.run import Run
 from .._kernels.stopping import CANCELLED, EPS, REPORTS, SINGLE, tolerances
+from .._kernels.tally import Tally
 from .._native.jit import Floats
 from .._problem.settings import TOLERANCE, Settings
 from .check import Finding
@@ -26,7 +27,8 @@ _GAP = 1e-7  # relative: between a feasible value and the Lagrangian's
 _APART = 1e-8  # of the first values' spread: what values may differ by at xtol's default
 _DEAREST = 100.0  # times the first values' spread: the most that a multiplier's term may vary
 _DIGITS = 1e-7  # of a variable: steps below it have found its value, whatever the units
-_ALONG = 1e-3  # of the slack: in a level valley, a gain that may lead to a part that falls
+_SAME = 0.01  # of each variable: within it two points of almost equal value are one minimum
+_TIE = 1e-10  # of a value: a gain that does not count at another point either
 _DEPTHS = 3  # times that a run may go five further digits towards 0
 _RETESTS = 3  # of one run
 _SETBACKS = 4  # runs that may go on from a best point although the one before did not converge
@@ -162,8 +164,8 @@ class Verdict:
     stop: str = ""  # how the run that found the point ended
     value: float = inf  # the best value at that time
     slack: float = 0.0
-    mean: Floats = field(default_factory=lambda: np.zeros(0))  # under noise, that run's answer,
-    median: float = inf  # and its last generation's value
+    mean: Floats = field(default_factory=lambda: np.zeros(0))  # that run's answer, if kept
+    median: float = inf  # under noise, its last generation's value
 
     closed: bool = False  # whether the current run's report has been dealt with
     retests: int = 0
@@ -173,12 +175,16 @@ class Verdict:
     setbacks: int = 0
     began_at: float = inf  # the best value when the current run began
 
-    def covers(self, best_f: float) -> bool:
-        """Whether no point has been found since that is better to a degree that counts."""
-        return bool(self.stop) and best_f >= self.value - self.slack
+    def covers(self, tally: Tally) -> bool:
+        """Whether no point has been found since that is better to a degree that counts. Far from
+        the checked point a small gain counts too: the values may go on falling there."""
+        slack, kept = self.slack, self.stop in CONVERGED and self.mean.size == tally.best_x.size
+        if kept and (abs(tally.best_x - self.mean) > _SAME * abs(self.mean)).any():
+            slack = min(slack, _TIE * abs(self.value))
+        return bool(self.stop) and tally.best_f >= self.value - slack
 
-    def converged(self, best_f: float) -> bool:
-        return self.stop in CONVERGED and self.covers(best_f)
+    def converged(self, tally: Tally) -> bool:
+        return self.stop in CONVERGED and self.covers(tally)
 
     def begin_run(self, best_f: float, follow_up: bool) -> None:
         self.closed, self.retests, self.depth, self.began_at = False, 0, 0, best_f
@@ -188,6 +194,10 @@ class Verdict:
     def _close(self, stop: str, value: float, slack: float) -> Action:
         self.stop, self.value, self.slack, self.closed = stop, value, slack, True
         return Action.CLOSE
+
+    def _confirm(self, settings: Settings, tally: Tally, stop: str, slack: float) -> Action:
+        self.mean = tally.best_x.copy() if _strict(settings) else np.zeros(0)
+        return self._close(stop, tally.best_f, slack)
 
     def _retest(self, run: Run, end: Ending, steps: Floats) -> Action | None:
         """None if the run has passed its retest or needs none. CLOSE if it has failed them all."""
@@ -227,7 +237,7 @@ class Verdict:
         stop, checked = end.stop, best if finding is None else finding.value
         claims, above = stop in CONVERGED, end.misses(checked)
         failure = "stagnation" if claims else stop
-        nothing_new = self.covers(best) and (self.stop in CONVERGED or not claims or above)
+        nothing_new = self.covers(run.tally) and (self.stop in CONVERGED or not claims or above)
         if nothing_new and not (last and self.stop not in CONVERGED and self._may_go_on(settings)):
             return self._close(self.stop, self.value, self.slack)
         if stop in _HOPELESS or (run.record.f_unit == 0 and not above):
@@ -269,11 +279,11 @@ class Verdict:
             return Action.DEEPEN
         if best < inf and not improved and finding.vanished is None:
             if stop == "flat" and finding.basin and not above:
-                return self._close("precision", best, finest_slack(run, best))
+                return self._confirm(settings, run.tally, "precision", finest_slack(run, best))
             if claims and not above and best <= end.level + end.above:
-                return self._close(stop, best, end.below * (_ALONG if finding.valley else 1))
+                return self._confirm(settings, run.tally, stop, end.below)
             if exhaustive:
-                return self._close("ftol", best, finest_slack(run, best))
+                return self._confirm(settings, run.tally, "ftol", finest_slack(run, best))
         self.setbacks += not claims or not best < self.began_at - end.slack
         self.follow_ups += 1
         if not self._may_go_on(settings):

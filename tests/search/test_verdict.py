@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen
 
-from nbcma import functions, minimize
+from nbcma import Optimizer, functions, minimize
 from nbcma.functions import rosenbrock, sphere
 from perf import fits
 from tests.helpers import NAMES, Spy, check, dimension, seeds
@@ -304,3 +304,27 @@ def test_a_narrow_valley_on_a_high_plain(seed):
     weights = np.r_[1, np.full(7, 1e10)]
     result = minimize(lambda x: 1e12 + weights @ (R @ (x - 1)) ** 2, np.full(8, 0.2), 0.5, rng=seed)
     assert result.fun < 1e12 + 0.2 or not result.success
+
+
+@pytest.mark.parametrize("number", [11211, 12061, 12757])
+def test_a_verdict_is_not_carried_along_a_valley(number):
+    assert fits.judge(number, "auto")[0] != "false"
+
+
+def test_a_verdict_is_not_carried_to_a_point_elsewhere():
+    """The second basin is lower by less than the tolerance where the budget ends."""
+
+    def fun(x):
+        return 1 + min((x - 1) @ (x - 1), (x + 3) @ (x + 3) - 1e-3)
+
+    optimizer = Optimizer([1.2, 1.2], 0.1, restarts="ipop", maxfev=2000, rng=0)
+    while not optimizer.result.nrestarts:
+        X = optimizer.ask()
+        optimizer.tell(X, [fun(x) for x in X])
+    assert_allclose(optimizer.result.x, 1, atol=1e-3)
+    assert optimizer._search.converged()
+    X = optimizer.ask()
+    X[0] = [-3 + np.sqrt(1e-3 - 1e-8), -3]
+    optimizer.tell(X, [fun(x) for x in X])
+    assert_allclose(optimizer.result.x, X[0])
+    assert not optimizer._search.converged()
