@@ -312,10 +312,10 @@ def test_a_verdict_is_not_carried_along_a_valley(number):
 
 
 def test_a_verdict_is_not_carried_to_a_point_elsewhere():
-    """A restart meets the slope of a deeper basin, 1e-9 below the checked minimum."""
+    """A restart meets the slope of a deeper basin, below the checked minimum by 1e-8 of it."""
 
     def fun(x):
-        return 1 + 1e4 * min((x - 1) @ (x - 1), (x + 3) @ (x + 3) - 1e-3)
+        return 1e-3 + 1e4 * min((x - 1) @ (x - 1), (x + 3) @ (x + 3) - 1e-3)
 
     optimizer = Optimizer([1.2, 1.2], 0.1, restarts="ipop", maxfev=2000, rng=0)
     while not optimizer.result.nrestarts:
@@ -324,7 +324,7 @@ def test_a_verdict_is_not_carried_to_a_point_elsewhere():
     assert_allclose(optimizer.result.x, 1, atol=1e-3)
     assert optimizer._search.converged()
     X = optimizer.ask()
-    X[0] = [-3 + np.sqrt(1e-3 - 1e-13), -3]
+    X[0] = [-3 + np.sqrt(1e-3 - 1e-15), -3]
     optimizer.tell(X, [fun(x) for x in X])
     assert_allclose(optimizer.result.x, X[0])
     assert not optimizer._search.converged()
