@@ -28,7 +28,6 @@ _APART = 1e-8  # of the first values' spread: what values may differ by at xtol'
 _DEAREST = 100.0  # times the first values' spread: the most that a multiplier's term may vary
 _DIGITS = 1e-7  # of a variable: steps below it have found its value, whatever the units
 _SAME = 0.01  # of each variable: within it two points of almost equal value are one minimum
-_TIE = 1e-10  # of a value: a gain that does not count at another point either
 _DEPTHS = 3  # times that a run may go five further digits towards 0
 _RETESTS = 3  # of one run
 _SETBACKS = 4  # runs that may go on from a best point although the one before did not converge
@@ -177,10 +176,10 @@ class Verdict:
 
     def covers(self, tally: Tally) -> bool:
         """Whether no point has been found since that is better to a degree that counts. Far from
-        the checked point a small gain counts too: the values may go on falling there."""
+        the checked point any gain counts: the values may go on falling there."""
         slack, kept = self.slack, self.stop in CONVERGED and self.mean.size == tally.best_x.size
         if kept and (abs(tally.best_x - self.mean) > _SAME * abs(self.mean)).any():
-            slack = min(slack, _TIE * abs(self.value))
+            slack = 0.0
         return bool(self.stop) and tally.best_f >= self.value - slack
 
     def converged(self, tally: Tally) -> bool:

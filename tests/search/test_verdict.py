@@ -306,9 +306,9 @@ def test_a_narrow_valley_on_a_high_plain(seed):
     assert result.fun < 1e12 + 0.2 or not result.success
 
 
-@pytest.mark.parametrize("number", [11211, 12061, 12757])
+@pytest.mark.parametrize("number", [11211, 12061, 12757, 15968, 18900])
 def test_a_verdict_is_not_carried_along_a_valley(number):
-    assert fits.judge(number, "auto")[0] != "false"
+    assert fits.judge(number, "auto")[0] not in ("false", "plateau")
 
 
 def test_a_verdict_is_not_carried_to_a_point_elsewhere():
