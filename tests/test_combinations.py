@@ -68,9 +68,11 @@ def test_promises_hold_in_any_combination(
         assert result.fun == np.nanmin(np.array(spy.values)[allowed]) or result.status == 6
 
 
-@pytest.mark.parametrize("seed", [137, 1471, 1978, 2816, 5229, 5881, 7175, 7872, 12229, 19580])
+@pytest.mark.parametrize(
+    "seed", [137, 1471, 1978, 2816, 5229, 5881, 7175, 7872, 12229, 15972, 19580]
+)
 def test_mixes_that_tempt_a_false_success(seed):
-    """Far too wide a start, runaway multipliers, stale values, and logarithms that vanish."""
+    """Far too wide a start, runaway multipliers, stale values, logarithms that vanish, edges."""
     assert mixes.trial(seed).faults == []
 
 

@@ -1,11 +1,13 @@
 """The check of a best point: can any one variable improve it?
 
 Each variable goes down and up a ladder of steps, an integer to its two neighbours, and a category
-to all its other choices. Under constraints each probe is first moved back onto the feasible set.
+to all its other choices. Under constraints each probe is first moved back onto the feasible set,
+and further ladders follow the edges in which constraints and bounds meet.
 The same probes tell which steps would suit a run that goes on from the point.
 """
 
 from dataclasses import dataclass
+from itertools import islice
 from math import inf
 
 import numpy as np
@@ -22,6 +24,7 @@ from .vanishing import GONE, Descent, Shape
 _RUNG = 10.0  # the ratio of successive steps
 _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
+_FIRST = 1e-9  # of the first steps: where a ladder along an edge begins
 _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
 _HALVINGS = 40  # in search of the edge of a plateau
@@ -251,6 +254,22 @@ class _Check:
             rises[sides[~flat]] = rise[~flat]
             sides = sides[flat | (rise > _JUMP * slack)]
 
+    def slide(self, project: Projection) -> Procedure[None]:
+        """Go up a ladder along each edge of the feasible set. A probe of one variable leaves some
+        constraint there, and the price of that hides a descent."""
+        low, high = reach(self.settings.space, self.x)
+        edges, slack = project.edges(self.x), self.brief.slack
+        while (Y := np.array(list(islice(edges, self.settings.popsize)))).size:
+            h, lowest = _FIRST, np.zeros(len(Y))
+            while Y.size and h < 2 * _LOCAL:
+                probes = map(project, np.clip(self.x + h * Y, low, high))
+                X, feasible = map(np.array, zip(*probes, strict=True))
+                rise = np.zeros(len(Y))
+                if feasible.any():
+                    rise[feasible] = (yield from self._try(X[feasible])) - self.f
+                falling = rise <= lowest + slack
+                Y, lowest, h = Y[falling], np.minimum(lowest, rise)[falling], _RUNG * h
+
     def combine(self, walk: bool) -> Procedure[None]:
         """Look for a descent that no one variable has: by a ladder in the direction of least
         curvature, and then by a walk along any level valley."""
@@ -340,6 +359,8 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     kinked, state.checked = False, state.f
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()
+        if state.project and state.lowest[0] >= state.f - brief.slack:
+            yield from state.slide(state.project)
         if brief.pairs and state.rungs and state.lowest[0] >= state.f - brief.slack:
             yield from state.combine(walk=brief.smooth and not moves and abs(state.f) > gone)
         if moves == _MOVES or not state.move():

@@ -4,6 +4,7 @@ Where k constraints meet, one sample in 2^k is feasible, and with an equality ne
 run can converge on a solution without ever having seen it.
 """
 
+from collections.abc import Iterator
 from math import inf
 
 import numpy as np
@@ -18,6 +19,7 @@ from .probing import along_axes
 
 _ITERATIONS = 8
 _DIFFERENCE = 1e-7  # of a variable's size: about the root of the rounding error
+_ACTIVE = 1e-6  # of the first steps: within it a constraint or a bound holds a point
 BAND = 1e-6  # of ctol: how closely an equality keeps the value that it aims at
 
 
@@ -116,6 +118,35 @@ class Projection:
             x[self._real] -= np.clip(step, -1, 1) * self._sizes
             x = np.clip(x, space.low, space.high)
         return x
+
+    def edges(self, x: Floats) -> Iterator[Floats]:
+        """Steps that keep to all that holds x, or leave one constraint or bound and keep to the
+        rest. Every feasible direction is a positive sum of them (Lewis and Torczon 2000)."""
+        space, real, equal = self._space, self._real, self._constraints.equal
+        rows = (self._norms > 0) & (self._norms < inf)
+        rows &= equal | (self._g >= -_ACTIVE * self._norms)
+        down, up = (
+            abs(bound - x)[real] > _ACTIVE * self._sizes for bound in (space.low, space.high)
+        )
+        free = down & up
+        # On one smooth face, the projections of the axes already lead everywhere.
+        if not rows.any() or (free.all() and (rows & ~equal).sum() < 2):
+            return
+        J = self._J[rows] / self._norms[rows, None]
+        inverse = np.linalg.pinv(J * free, rcond=1e-6)
+
+        def steps() -> Iterator[Floats]:
+            yield from -inverse.T[~equal[rows]]
+            for j in range(real.size):
+                d = -inverse @ J[:, j]
+                d[j] += 1.0
+                yield from [d] * bool(up[j]) + [-d] * bool(down[j])
+
+        for d in steps():
+            if (longest := abs(d).max()) > 1e-6:  # at a vertex no step keeps to everything
+                step = np.zeros(x.size)
+                step[real] = d / longest * self._sizes
+                yield step
 
     def __call__(self, x: Floats) -> tuple[Floats, bool]:
         """A point near x that is closer to feasible, and whether it is feasible."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint
 
 from nbcma import Optimizer
 from nbcma._search.check import Brief, check
@@ -13,13 +14,13 @@ from nbcma._search.vanishing import Descent, Shape
 from tests.helpers import seeds
 
 
-def drive(procedure, fun):
+def drive(procedure, fun, constraints=lambda X: np.zeros((len(X), 0))):
     """What the procedure returns, and how many points it asked for."""
     probed, count = None, 0
     try:
         while True:
             X = procedure.send(probed)
-            probed = Probed(np.array([fun(x) for x in X], float), np.zeros((len(X), 0)))
+            probed = Probed(np.array([fun(x) for x in X], float), constraints(X))
             count += len(X)
     except StopIteration as end:
         return end.value, count
@@ -108,3 +109,30 @@ def test_the_rounding_of_one_variable_excuses_no_other(amplitude, unresolved):
     brief = Brief(x, stds, np.ones(2), 1e-20, none, shape, False, none, np.zeros(2, bool))
     procedure = check(Optimizer(x, 1.0)._search.settings, brief, Log("check", x, fun(x)))
     assert drive(procedure, fun)[0].unresolved == unresolved
+
+
+@pytest.mark.parametrize("descent", ["none", "along all", "off a constraint", "off a bound"])
+@pytest.mark.parametrize(("n", "equalities"), [(4, 0), (6, 0), (6, 1), (6, 2)])
+def test_a_descent_is_found_where_constraints_meet(n, equalities, descent):
+    """Two constraints and a bound hold the point, with multipliers far above the descent's slope."""
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x, steps, A = rng.uniform(1, 2, n), 10 ** rng.uniform(-1, 1, n), rng.normal(size=(2, n))
+        normals = np.vstack([A, np.eye(n)[0]])
+        multipliers = [1, -0.01 if descent == "off a constraint" else 1]
+        slope = -np.r_[multipliers, -0.01 if descent == "off a bound" else 1] @ normals
+        slope += 0.01 * (descent == "along all") * np.linalg.svd(normals)[2][-1]
+
+        def fun(y, x=x, slope=slope):
+            return slope @ (y - x) + (y - x) @ (y - x)
+
+        linear = LinearConstraint(A, np.where(np.arange(2) < equalities, A @ x, -np.inf), A @ x)
+        bounds = [(None, x[0]), *[(None, None)] * (n - 1)]
+        settings = Optimizer(x, steps, bounds=bounds, constraints=linear)._search.settings
+        brief = Brief(
+            x, 1e-12 * x, steps, 1e-9, np.full(2, 1e-12), None, False, np.ones(2), np.zeros(n, bool)
+        )
+        procedure = check(settings, brief, Log("check", x, 0.0, settings.constraints(x[None])[0]))
+        lowest = drive(procedure, fun, settings.constraints)[0].lowest[0]
+        minimum = descent == "none" or (descent == "off a constraint" and equalities == 2)
+        assert (lowest < -brief.slack) != minimum, (seed, lowest)
