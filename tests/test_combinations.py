@@ -69,7 +69,7 @@ def test_promises_hold_in_any_combination(
 
 
 @pytest.mark.parametrize(
-    "seed", [137, 1471, 1978, 2816, 5229, 5881, 7175, 7872, 12229, 15972, 19580]
+    "seed", [137, 1471, 1978, 2816, 5229, 5881, 7175, 7872, 12229, 15972, 19580, 20571, 38554]
 )
 def test_mixes_that_tempt_a_false_success(seed):
     """Far too wide a start, runaway multipliers, stale values, logarithms that vanish, edges."""

@@ -421,7 +421,7 @@ class Search:
         end = Ending.of(run, noisy=False)
         elsewhere = end.misses(log.f)
         settled = end.stop in CONVERGED and not elsewhere
-        slack = end.fine if settled else finest_slack(run, log.f)
+        slack = min(end.fine, end.limit) if settled else finest_slack(run, log.f)
         mean, spread = mapping.mean_and_stds(run)
         stds = spread / np.where(space.log, mean, 1.0) if settled else None
         brief = Brief(

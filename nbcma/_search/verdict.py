@@ -24,6 +24,7 @@ _HOPELESS = frozenset({"fixed", "nonfinite", "diverged", "noeffect"})  # no furt
 _COARSE = 1e-3  # of the first values' spread: a step of the values above it is no rounding
 _LOOSE = 0.01  # of the first steps: above it a run has stopped by a loose tolerance, not collapsed
 _GAP = 1e-7  # relative: between a feasible value and the Lagrangian's
+_GAIN = 1e-6  # relative: between two feasible values, more than any multiplier can excuse
 _APART = 1e-8  # of the first values' spread: what values may differ by at xtol's default
 _DEAREST = 100.0  # times the first values' spread: the most that a multiplier's term may vary
 _DIGITS = 1e-7  # of a variable: steps below it have found its value, whatever the units
@@ -94,6 +95,7 @@ class Ending:
     above: float  # and how far above
     sure: bool  # whether the values agreed before the steps gave out
     fine: float = 0.0  # what the check looks for: less than `slack` if that rests on rounding
+    limit: float = inf  # a gain above it counts, however large the Lagrangian's terms have grown
 
     @classmethod
     def of(cls, run: Run, noisy: bool) -> "Ending":
@@ -124,6 +126,7 @@ class Ending:
         if settled.get(report) and record.f_unit and not noisy:
             stop = "precision"
         below = above = slack
+        limit = inf
         if run.on_penalize:
             # Multipliers grow without end where a run is stuck, and must not excuse that.
             most = _DEAREST * min(record.f_unit, run.penalty.first_change or inf)
@@ -133,7 +136,8 @@ class Ending:
             if run.penalty.retested:  # nor does one count that has not held its value
                 prices *= abs(run.penalty.gamma - run.penalty.claimed) <= abs(run.penalty.gamma) / 2
             standing = run.penalty.standing
-            slack += 100 * BAND * float(prices @ standing.ctol)
+            play = BAND * float(prices @ standing.ctol)  # what a probe may gain on an equality
+            slack += 100 * play
             used = np.where(run.penalty.equal, abs(standing.g), standing.g).clip(0, standing.ctol)
             bought = float(prices @ used)  # by the best point, with its violations
             # A constraint that can be met only to within ctol stays in the level, at any price.
@@ -142,14 +146,13 @@ class Ending:
                 bought + float(g @ (abs(run.penalty.gamma) + run.penalty.omega * g))
             )
             # The Lagrangian's minimum is a lower bound, which is exact only with exact multipliers.
-            scale = max(
-                abs(level), 0.01 * min(1.0, record.f_unit), 1e-3 * min(run.penalty.terms, most)
-            )
-            above = below + _GAP * scale
+            least, best = 0.01 * min(1.0, record.f_unit), run.tally.best_f
+            above = below + _GAP * max(abs(level), least, 1e-3 * min(run.penalty.terms, most))
+            limit = max(finest_slack(run, best), _GAIN * max(abs(best), least), 10 * play)
         fine = slack
         if rounded and level and not (record.discrete or run.on_penalize):
             fine = min(slack, max(SINGLE * abs(level), finest_slack(run, level)))
-        return cls(stop, level, slack, below, above, report == "ftol", fine)
+        return cls(stop, level, slack, below, above, report == "ftol", fine, limit)
 
     def misses(self, value: float) -> bool:
         """Whether a point with this value is better than where the run ended."""
@@ -244,7 +247,7 @@ class Verdict:
 
         doubtful |= bool(settings.constraints) or not end.sure or bool(finding and finding.kinked)
         doubtful |= self.setbacks > 0  # a fresh run can stall in the valley that another failed in
-        improved = (
+        improved = best < checked - end.limit or (
             best < checked - end.slack and end.misses(best)
             if claims and not above
             else best < checked - finest_slack(run, best)
@@ -280,7 +283,7 @@ class Verdict:
             if stop == "flat" and finding.basin and not above:
                 return self._confirm(settings, run.tally, "precision", finest_slack(run, best))
             if claims and not above and best <= end.level + end.above:
-                return self._confirm(settings, run.tally, stop, end.below)
+                return self._confirm(settings, run.tally, stop, min(end.below, end.limit))
             if exhaustive:
                 return self._confirm(settings, run.tally, "ftol", finest_slack(run, best))
         self.setbacks += not claims or not best < self.began_at - end.slack
