@@ -76,6 +76,14 @@ def test_mixes_that_tempt_a_false_success(seed):
     assert mixes.trial(seed).faults == []
 
 
+@pytest.mark.parametrize(
+    ("variant", "seed"),
+    [*(("bcma", k) for k in (59755, 60055, 61519, 66943)), ("map-cma", 61846), ("map-cma", 67954)],
+)
+def test_a_run_that_collapses_under_constraints_is_not_believed(variant, seed):
+    assert mixes.trial(seed, variant).faults == []
+
+
 @pytest.mark.parametrize("first", range(0, 300, 25))
 def test_success_can_be_believed(first):
     outcomes = [mixes.trial(seed) for seed in range(first, first + 25)]

@@ -2,7 +2,7 @@
 
 Each variable goes down and up a ladder of steps, an integer to its two neighbours, and a category
 to all its other choices. Under constraints each probe is first moved back onto the feasible set,
-and further ladders follow the edges in which constraints and bounds meet.
+and further ladders follow the constraints that hold the point, and the edges in which they meet.
 The same probes tell which steps would suit a run that goes on from the point.
 """
 
@@ -359,7 +359,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     kinked, state.checked = False, state.f
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()
-        if state.project and state.lowest[0] >= state.f - brief.slack:
+        if state.project:
             yield from state.slide(state.project)
         if brief.pairs and state.rungs and state.lowest[0] >= state.f - brief.slack:
             yield from state.combine(walk=brief.smooth and not moves and abs(state.f) > gone)

@@ -129,8 +129,7 @@ class Projection:
             abs(bound - x)[real] > _ACTIVE * self._sizes for bound in (space.low, space.high)
         )
         free = down & up
-        # On one smooth face, the projections of the axes already lead everywhere.
-        if not rows.any() or (free.all() and (rows & ~equal).sum() < 2):
+        if not rows.any():
             return
         J = self._J[rows] / self._norms[rows, None]
         inverse = np.linalg.pinv(J * free, rcond=1e-6)

@@ -25,6 +25,7 @@ _COARSE = 1e-3  # of the first values' spread: a step of the values above it is 
 _LOOSE = 0.01  # of the first steps: above it a run has stopped by a loose tolerance, not collapsed
 _GAP = 1e-7  # relative: between a feasible value and the Lagrangian's
 _GAIN = 1e-6  # relative: between two feasible values, more than any multiplier can excuse
+_ASTRAY = 1e3  # times the objective's size: a Lagrangian beyond it is all penalty
 _APART = 1e-8  # of the first values' spread: what values may differ by at xtol's default
 _DEAREST = 100.0  # times the first values' spread: the most that a multiplier's term may vary
 _DIGITS = 1e-7  # of a variable: steps below it have found its value, whatever the units
@@ -96,6 +97,7 @@ class Ending:
     sure: bool  # whether the values agreed before the steps gave out
     fine: float = 0.0  # what the check looks for: less than `slack` if that rests on rounding
     limit: float = inf  # a gain above it counts, however large the Lagrangian's terms have grown
+    astray: bool = False  # whether those terms have drowned the objective
 
     @classmethod
     def of(cls, run: Run, noisy: bool) -> "Ending":
@@ -126,7 +128,7 @@ class Ending:
         if settled.get(report) and record.f_unit and not noisy:
             stop = "precision"
         below = above = slack
-        limit = inf
+        limit, astray = inf, False
         if run.on_penalize:
             # Multipliers grow without end where a run is stuck, and must not excuse that.
             most = _DEAREST * min(record.f_unit, run.penalty.first_change or inf)
@@ -148,11 +150,14 @@ class Ending:
             # The Lagrangian's minimum is a lower bound, which is exact only with exact multipliers.
             least, best = 0.01 * min(1.0, record.f_unit), run.tally.best_f
             above = below + _GAP * max(abs(level), least, 1e-3 * min(run.penalty.terms, most))
-            limit = max(finest_slack(run, best), _GAIN * max(abs(best), least), 10 * play)
+            size = max(abs(best), least)
+            limit = max(finest_slack(run, best), _GAIN * size, 10 * play)
+            astray = abs(level) > _ASTRAY * size > 0 and slack > size / _ASTRAY
+            stop = "stagnation" if astray and stop in CONVERGED else stop
         fine = slack
         if rounded and level and not (record.discrete or run.on_penalize):
             fine = min(slack, max(SINGLE * abs(level), finest_slack(run, level)))
-        return cls(stop, level, slack, below, above, report == "ftol", fine, limit)
+        return cls(stop, level, slack, below, above, report == "ftol", fine, limit, astray)
 
     def misses(self, value: float) -> bool:
         """Whether a point with this value is better than where the run ended."""
@@ -253,7 +258,7 @@ class Verdict:
             else best < checked - finest_slack(run, best)
         )
         # With at most one real variable, the check leaves no direction untried.
-        exhaustive = settings.space.n - settings.space.integers <= 1
+        exhaustive = settings.space.n - settings.space.integers <= 1 and not end.astray
         if claims and doubtful and not (above or improved or exhaustive):
             action = self._retest(run, end, steps[settings.space.free])
             if action is Action.RETEST:
