@@ -78,7 +78,10 @@ def test_mixes_that_tempt_a_false_success(seed):
 
 @pytest.mark.parametrize(
     ("variant", "seed"),
-    [*(("bcma", k) for k in (59755, 60055, 61519, 66943)), ("map-cma", 61846), ("map-cma", 67954)],
+    [
+        *(("bcma", k) for k in (59755, 60055, 61519, 66943)),
+        *(("map-cma", k) for k in (61846, 67954, 79742, 91118, 106906)),
+    ],
 )
 def test_a_run_that_collapses_under_constraints_is_not_believed(variant, seed):
     assert mixes.trial(seed, variant).faults == []

@@ -2,12 +2,11 @@
 
 Each variable goes down and up a ladder of steps, an integer to its two neighbours, and a category
 to all its other choices. Under constraints each probe is first moved back onto the feasible set,
-and further ladders follow the constraints that hold the point, and the edges in which they meet.
+and further ladders follow the constraints that hold the point.
 The same probes tell which steps would suit a run that goes on from the point.
 """
 
 from dataclasses import dataclass
-from itertools import islice
 from math import inf
 
 import numpy as np
@@ -15,7 +14,8 @@ from numpy.typing import NDArray
 
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
-from .curvature import hessian, softest
+from .curvature import hessian, principal_axes
+from .face import Face
 from .probing import Log, Probed, Procedure, along_axes, evaluate, reach
 from .projection import Projection
 from .valley import Valley
@@ -24,7 +24,6 @@ from .vanishing import GONE, Descent, Shape
 _RUNG = 10.0  # the ratio of successive steps
 _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
-_FIRST = 1e-9  # of the first steps: where a ladder along an edge begins
 _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
 _HALVINGS = 40  # in search of the edge of a plateau
@@ -255,20 +254,14 @@ class _Check:
             sides = sides[flat | (rise > _JUMP * slack)]
 
     def slide(self, project: Projection) -> Procedure[None]:
-        """Go up a ladder along each edge of the feasible set. A probe of one variable leaves some
-        constraint there, and the price of that hides a descent."""
-        low, high = reach(self.settings.space, self.x)
-        edges, slack = project.edges(self.x), self.brief.slack
-        while (Y := np.array(list(islice(edges, self.settings.popsize)))).size:
-            h, lowest = _FIRST, np.zeros(len(Y))
-            while Y.size and h < 2 * _LOCAL:
-                probes = map(project, np.clip(self.x + h * Y, low, high))
-                X, feasible = map(np.array, zip(*probes, strict=True))
-                rise = np.zeros(len(Y))
-                if feasible.any():
-                    rise[feasible] = (yield from self._try(X[feasible])) - self.f
-                falling = rise <= lowest + slack
-                Y, lowest, h = Y[falling], np.minimum(lowest, rise)[falling], _RUNG * h
+        box, popsize = reach(self.settings.space, self.x), self.settings.popsize
+        face = Face(self.x, self.f, self.brief.slack, box, popsize, project, self._try)
+        yield from face.slide(project.edges(self.x))
+        if self.brief.pairs:
+            yield from face.bend()
+
+    def _values(self, X: Floats) -> Procedure[Floats]:
+        return (yield from evaluate(X, self.settings.popsize)).values
 
     def combine(self, walk: bool) -> Procedure[None]:
         """Look for a descent that no one variable has: by a ladder in the direction of least
@@ -285,8 +278,8 @@ class _Check:
         if columns.size < 2:
             return
         h, popsize, step = h[columns], self.settings.popsize, np.zeros(x.size)
-        H = yield from hessian(x, self.f, columns, h, popsize)
-        step[columns] = h * softest(H)
+        H = yield from hessian(self._values, x, self.f, columns, h)
+        step[columns] = h * principal_axes(H)[0]
         Y, lowest = np.array([step, -step]), np.zeros(2)
         while Y.any() and (abs(Y) <= np.maximum(abs(x), self.brief.steps)).all():
             rise = (yield from self._try(np.clip(x + Y, low, high))) - self.f
@@ -361,7 +354,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         kinked |= yield from state.climb()
         if state.project:
             yield from state.slide(state.project)
-        if brief.pairs and state.rungs and state.lowest[0] >= state.f - brief.slack:
+        elif brief.pairs and state.rungs and state.lowest[0] >= state.f - brief.slack:
             yield from state.combine(walk=brief.smooth and not moves and abs(state.f) > gone)
         if moves == _MOVES or not state.move():
             break

@@ -1,12 +1,16 @@
-"""The Hessian at a point, and its softest direction, which leads off a saddle or along a valley."""
+"""The Hessian at a point, and its principal axes, which lead off a saddle or along a valley."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from .._native.jit import Floats, Ints
-from .probing import Procedure, evaluate
+from .probing import Procedure
 
 
-def hessian(x: Floats, f: float, columns: Ints, h: Floats, popsize: int) -> Procedure[Floats]:
+def hessian(
+    values: Callable[[Floats], Procedure[Floats]], x: Floats, f: float, columns: Ints, h: Floats
+) -> Procedure[Floats]:
     """In these variables and in units of their steps h, by central differences.
 
     It is 0 if a value was not finite.
@@ -14,7 +18,7 @@ def hessian(x: Floats, f: float, columns: Ints, h: Floats, popsize: int) -> Proc
     i, j = np.triu_indices(columns.size)
     Y = np.zeros((i.size, x.size))
     Y[np.arange(i.size), columns[i]], Y[np.arange(i.size), columns[j]] = h[i], h[j]
-    rises = (yield from evaluate(np.concatenate([x + Y, x - Y]), popsize)).values - f
+    rises = (yield from values(np.concatenate([x + Y, x - Y]))) - f
     bends = np.zeros((columns.size, columns.size))
     if not (abs(rises) < 1e300).all():
         return bends
@@ -25,7 +29,7 @@ def hessian(x: Floats, f: float, columns: Ints, h: Floats, popsize: int) -> Proc
     return H
 
 
-def softest(H: Floats) -> Floats:
-    """The direction of least curvature, or 0 if there is no curvature at all."""
+def principal_axes(H: Floats) -> Floats:
+    """As rows, from the least curvature up. They are 0 if there is no curvature at all."""
     unit = abs(H).max()
-    return np.linalg.eigh(H / unit)[1][:, 0] if unit else np.zeros(len(H))
+    return np.linalg.eigh(H / unit)[1].T if unit else np.zeros(H.shape)

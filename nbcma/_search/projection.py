@@ -9,6 +9,7 @@ from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import null_space
 from scipy.optimize import nnls
 
 from .._kernels.stopping import EPS
@@ -119,15 +120,31 @@ class Projection:
             x = np.clip(x, space.low, space.high)
         return x
 
-    def edges(self, x: Floats) -> Iterator[Floats]:
-        """Steps that keep to all that holds x, or leave one constraint or bound and keep to the
-        rest. Every feasible direction is a positive sum of them (Lewis and Torczon 2000)."""
-        space, real, equal = self._space, self._real, self._constraints.equal
+    def _holding(self, x: Floats) -> tuple[NDArray[np.bool_], ...]:
+        """The constraints that hold x, and the real variables with room downwards and upwards."""
+        space, real = self._space, self._real
         rows = (self._norms > 0) & (self._norms < inf)
-        rows &= equal | (self._g >= -_ACTIVE * self._norms)
+        rows &= self._constraints.equal | (self._g >= -_ACTIVE * self._norms)
         down, up = (
             abs(bound - x)[real] > _ACTIVE * self._sizes for bound in (space.low, space.high)
         )
+        return rows, down, up
+
+    def tangents(self, x: Floats) -> Floats:
+        """A basis of the steps that keep to all that holds x, as rows."""
+        rows, down, up = self._holding(x)
+        free = down & up
+        J = (self._J[rows] / self._norms[rows, None])[:, free]
+        basis = null_space(J, rcond=1e-6).T if J.size else np.eye(free.sum())
+        steps = np.zeros((len(basis), x.size))
+        steps[:, self._real[free]] = basis * self._sizes[free]
+        return steps
+
+    def edges(self, x: Floats) -> Iterator[Floats]:
+        """Steps that keep to all that holds x, or leave one constraint or bound and keep to the
+        rest. Every feasible direction is a positive sum of them (Lewis and Torczon 2000)."""
+        real, equal = self._real, self._constraints.equal
+        rows, down, up = self._holding(x)
         free = down & up
         if not rows.any():
             return

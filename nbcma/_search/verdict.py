@@ -75,10 +75,12 @@ def unsettled(settings: Settings, run: Run, end: "Ending", better: Floats | None
 
 def worth_pairs(settings: Settings, run: Run, end: "Ending") -> bool:
     """Whether the check may probe each pair of variables. It is worth a larger share of the run's
-    cost where rounding hides differences that ftol would count."""
-    n, plain = settings.space.n, not (settings.constraints or settings.noise)
-    share = 0.3 if EPS * abs(end.level) > run.record.ftol else 0.03
-    return plain and n <= 100 and n * n <= max(25, share * run.record.age * run.batch.lam)
+    cost where rounding or a penalty hides differences that ftol would count."""
+    n, hidden = settings.space.n, settings.constraints or EPS * abs(end.level) > run.record.ftol
+    share = 0.3 if hidden else 0.03
+    return (
+        not settings.noise and n <= 100 and n * n <= max(25, share * run.record.age * run.batch.lam)
+    )
 
 
 def _noisy_level(run: Run) -> float:

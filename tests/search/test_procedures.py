@@ -7,7 +7,7 @@ from scipy.optimize import LinearConstraint
 
 from nbcma import Optimizer
 from nbcma._search.check import Brief, check
-from nbcma._search.curvature import hessian, softest
+from nbcma._search.curvature import hessian, principal_axes
 from nbcma._search.probing import Log, Probed
 from nbcma._search.valley import Valley
 from nbcma._search.vanishing import Descent, Shape
@@ -26,6 +26,10 @@ def drive(procedure, fun, constraints=lambda X: np.zeros((len(X), 0))):
         return end.value, count
 
 
+def asked(X):
+    return (yield X).values
+
+
 def rotated(seed, curvatures):
     n = len(curvatures)
     axes = np.linalg.qr(np.random.default_rng(seed).normal(size=(n, n)))[0]
@@ -36,16 +40,16 @@ def rotated(seed, curvatures):
 @pytest.mark.parametrize("least", [-0.01, 0.0, 0.01])
 def test_the_softest_direction_is_the_least_eigenvector(least, seed):
     axes, H = rotated(seed, [least, 1, 2, 5])
-    procedure = hessian(np.zeros(4), 0.0, np.arange(4), np.full(4, 1e-3), 6)
+    procedure = hessian(asked, np.zeros(4), 0.0, np.arange(4), np.full(4, 1e-3))
     found, count = drive(procedure, lambda x: x @ H @ x)
     assert_allclose(found, 2e-6 * H, atol=1e-18)
-    assert_allclose(abs(softest(found) @ axes[:, 0]), 1)
+    assert_allclose(abs(principal_axes(found)[0] @ axes[:, 0]), 1)
     assert count == 4 * 5
 
 
 def test_there_is_no_softest_direction_beside_a_failure():
-    procedure = hessian(np.zeros(2), 0.0, np.arange(2), np.ones(2), 6)
-    assert not softest(drive(procedure, lambda x: np.inf if x[0] > 0 else 1.0)[0]).any()
+    procedure = hessian(asked, np.zeros(2), 0.0, np.arange(2), np.ones(2))
+    assert not principal_axes(drive(procedure, lambda x: np.inf if x[0] > 0 else 1.0)[0]).any()
 
 
 def walked(fun, x):
@@ -58,7 +62,7 @@ def walked(fun, x):
 
     rises = np.array([fun(x + step) - fun(x) for step in 1e-3 * np.eye(x.size)])
     h = 1e-3 * np.sqrt(1e-6 / rises)  # as in the check, each rises by 100 times the slack
-    H = drive(hessian(x, fun(x), np.arange(x.size), h, 6), fun)[0]
+    H = drive(hessian(asked, x, fun(x), np.arange(x.size), h), fun)[0]
     drive(Valley(x, fun(x), h, H, 1e-8).explore(values), fun)
     return np.array(seen)
 
@@ -136,3 +140,28 @@ def test_a_descent_is_found_where_constraints_meet(n, equalities, descent):
         lowest = drive(procedure, fun, settings.constraints)[0].lowest[0]
         minimum = descent == "none" or (descent == "off a constraint" and equalities == 2)
         assert (lowest < -brief.slack) != minimum, (seed, lowest)
+
+
+@pytest.mark.parametrize("distance", [0.0, 0.01])
+@pytest.mark.parametrize("held_by", ["nothing", "an inequality", "an equality"])
+@pytest.mark.parametrize("n", [3, 6])
+def test_a_narrow_valley_is_followed_along_a_constraint(n, held_by, distance):
+    """The minimum lies 1e-4 below the point, and no step off the valley's floor gains 1e-9."""
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x, steps = rng.uniform(1, 2, n), 10 ** rng.uniform(-1, 1, n)
+        normal, floor, *walls = np.linalg.qr(rng.normal(size=(n, n)))[0].T
+        price = float(held_by != "nothing")
+        A = np.vstack([floor, 1e4 * normal, 1e4 * np.array(walls)])
+
+        def fun(y, best=x + distance * floor, A=A, slope=-price * normal):
+            return slope @ (y - best) + np.sum((A @ (y - best)) ** 2)
+
+        top = normal @ x + 1 - price
+        linear = LinearConstraint([normal], top if held_by == "an equality" else -np.inf, top)
+        settings = Optimizer(x, steps, constraints=linear)._search.settings
+        ctol, logs = np.full(1, 1e-12), np.zeros(n, bool)
+        brief = Brief(x, 1e-12 * x, steps, 1e-9, ctol, None, True, np.full(1, price), logs)
+        log = Log("check", x, fun(x), settings.constraints(x[None])[0])
+        gain = fun(x) - drive(check(settings, brief, log), fun, settings.constraints)[0].lowest[0]
+        assert gain > 3e-5 if distance else gain < brief.slack, (seed, gain)
