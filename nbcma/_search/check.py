@@ -24,6 +24,7 @@ from .vanishing import GONE, Descent, Shape
 _RUNG = 10.0  # the ratio of successive steps
 _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
+_MISFIT = 100.0  # a ratio of a variable's size and its first step that puts the step in doubt
 _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
 _HALVINGS = 40  # in search of the edge of a plateau
@@ -92,22 +93,23 @@ class _Check:
         feasible = (constraints.violations(probed.G) <= self.brief.ctol).all(axis=1)
         return np.where(feasible, probed.values, inf)
 
-    def _linearize(self, x: Floats) -> Projection:
-        aim = self.g if self.f < inf else np.zeros(self.g.size)
-        settings, brief = self.settings, self.brief
+    def _linearize(self, x: Floats, sizes: Floats, exact: bool = False) -> Projection:
+        """Unless `exact`, projected points keep the best point's violations, and so compare."""
+        aim = self.g if self.f < inf and not exact else np.zeros(self.g.size)
+        settings = self.settings
         assert settings.constraints
-        return Projection(settings.constraints, settings.space, x, brief.steps, brief.ctol, aim)
+        return Projection(settings.constraints, settings.space, x, sizes, self.brief.ctol, aim)
 
     def _means(self) -> list[Floats]:
         """The run's mean. Under constraints it is made feasible, and put on those that bind."""
-        mean = self.brief.mean
+        mean, steps = self.brief.mean, self.brief.steps
         if not self.settings.constraints:
             return [mean]
         # A run that has found nothing feasible may sit where the constraints have no slope.
         for start in [mean, self.settings.space.x0][: 1 + (self.f == inf)]:
             mean = start
             for _ in range(_NEWTON):
-                project = self._linearize(mean)
+                project = self._linearize(mean, steps)
                 mean, feasible = project(mean)
                 if feasible:
                     break
@@ -118,7 +120,9 @@ class _Check:
             project.onto(mean, binding),
             *(project.beyond(mean, binding, k) for k in (10, 1e3)),
         ]
-        return [mean, *(project(x)[0] for x in pushed if np.isfinite(x).all())]
+        pushed = [x for x in pushed if np.isfinite(x).all()]
+        exact = self._linearize(mean, steps, exact=True)  # a violation may cost as well as gain
+        return [mean, *(project(x)[0] for x in pushed), *(exact(x)[0] for x in pushed[:1])]
 
     def settle(self) -> Procedure[bool]:
         """Try the run's mean, and the best point again. Returns whether that kept its value."""
@@ -131,7 +135,7 @@ class _Check:
         if merits[best := 2 + merits[2:].argmin()] < self.f:
             self.x, self.f, self.g = X[best], float(merits[best]), probed.G[best]
         if self.settings.constraints and self.f < inf:
-            self.project = self._linearize(self.x)
+            self.project = self._linearize(self.x, self.brief.steps)
         return bool(repeatable)
 
     def vanishes(self, shape: Shape) -> Procedure[bool]:
@@ -254,11 +258,19 @@ class _Check:
             sides = sides[flat | (rise > _JUMP * slack)]
 
     def slide(self, project: Projection) -> Procedure[None]:
-        box, popsize = reach(self.settings.space, self.x), self.settings.popsize
-        face = Face(self.x, self.f, self.brief.slack, box, popsize, project, self._try)
-        yield from face.slide(project.edges(self.x))
-        if self.brief.pairs:
-            yield from face.bend()
+        """Probe along the constraints in units of the first steps. Those are a mere guess where x0
+        is 0, so if the variables have turned out to have other sizes, then in these too."""
+        space, x, steps = self.settings.space, self.x, self.brief.steps
+        size, projections = np.maximum(abs(x), abs(space.x0)), [project]
+        misfit = (np.maximum(size, steps) / _MISFIT > np.minimum(size, steps)) & (size > 0)
+        if (misfit & ~space.integer)[space.free].any():
+            projections.append(self._linearize(x, np.where(misfit, size, steps)))
+        for one in projections:
+            box, popsize = reach(space, x), self.settings.popsize
+            face = Face(x, self.f, self.brief.slack, box, popsize, one, self._try)
+            yield from face.slide(one.edges(x))
+            if self.brief.pairs:
+                yield from face.bend()
 
     def _values(self, X: Floats) -> Procedure[Floats]:
         return (yield from evaluate(X, self.settings.popsize)).values
