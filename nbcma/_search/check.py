@@ -257,18 +257,29 @@ class _Check:
             rises[sides[~flat]] = rise[~flat]
             sides = sides[flat | (rise > _JUMP * slack)]
 
-    def slide(self, project: Projection) -> Procedure[None]:
-        """Probe along the constraints in units of the first steps. Those are a mere guess where x0
-        is 0, so if the variables have turned out to have other sizes, then in these too."""
-        space, x, steps = self.settings.space, self.x, self.brief.steps
-        size, projections = np.maximum(abs(x), abs(space.x0)), [project]
-        misfit = (np.maximum(size, steps) / _MISFIT > np.minimum(size, steps)) & (size > 0)
-        if (misfit & ~space.integer)[space.free].any():
-            projections.append(self._linearize(x, np.where(misfit, size, steps)))
-        for one in projections:
-            box, popsize = reach(space, x), self.settings.popsize
-            face = Face(x, self.f, self.brief.slack, box, popsize, one, self._try)
-            yield from face.slide(one.edges(x))
+    def _other_units(self) -> list[Floats]:
+        """Where x0 is 0 the first steps are a mere guess. These replace any that are far from the
+        variable's size, or any whose effect on the value is far below another's."""
+        space, steps = self.settings.space, self.brief.steps
+        real, slopes = ~space.integer & (space.width > 0), np.zeros(steps.size)
+        size = np.maximum(abs(self.x), abs(space.x0))
+        with np.errstate(all="ignore"):
+            for sides, distances, rises in self.rungs:  # the longest probe of each comes last
+                seen = (abs(rises) > self.brief.slack) & (rises < inf)
+                slopes[self.column[sides[seen]]] = (abs(rises) / distances)[seen]
+            even = np.minimum((slopes * steps)[real].max(initial=0.0) / slopes, space.width)
+            misfits = [
+                (size, (size > 0) & (abs(np.log(size / steps)) > np.log(_MISFIT))),
+                (even, (slopes > 0) & (even < inf) & (even / steps > _MISFIT**2)),
+            ]
+        return [np.where(real & odd, units, steps) for units, odd in misfits if (real & odd).any()]
+
+    def slide(self, first: Projection) -> Procedure[None]:
+        """Probe along the constraints, in units of the first steps and in any that fit better."""
+        x, popsize, box = self.x, self.settings.popsize, reach(self.settings.space, self.x)
+        for project in first, *(self._linearize(x, units) for units in self._other_units()):
+            face = Face(x, self.f, self.brief.slack, box, popsize, project, self._try)
+            yield from face.slide(project.edges(x))
             if self.brief.pairs:
                 yield from face.bend()
 
@@ -349,6 +360,8 @@ class _Check:
             j = columns[best]
             landing = abs(self.x[j] + self.sign[sides[best]] * distances[best])
             steps[j] = 0.3 * min(distances[best], max(landing, steps[j]))
+        if self.project and self.lowest[0] < self.f - self.brief.slack:  # it moved several
+            steps = np.maximum(steps, 0.3 * abs(self.lowest[1] - self.x))
         space = self.settings.space
         return np.where(space.integer, 0.25 / np.where(space.log, self.x, 1.0), steps)
 

@@ -117,13 +117,14 @@ def test_the_rounding_of_one_variable_excuses_no_other(amplitude, unresolved):
 
 @pytest.mark.parametrize("descent", ["none", "along all", "off a constraint", "off a bound"])
 @pytest.mark.parametrize(("n", "equalities"), [(4, 0), (6, 0), (6, 1), (6, 2)])
-@pytest.mark.parametrize("misfit", [1, 1e-9, 1e9])
-def test_a_descent_is_found_where_constraints_meet(misfit, n, equalities, descent):
+@pytest.mark.parametrize(("j", "misfit"), [(1, 1), (1, 1e-9), (1, 1e9), (0, 1e-11)])
+def test_a_descent_is_found_where_constraints_meet(j, misfit, n, equalities, descent):
     """Two constraints and a bound hold the point, at prices far above the descent's slope."""
     for seed in range(20):
         rng = np.random.default_rng(seed)
         x, steps, A = rng.uniform(1, 2, n), 10 ** rng.uniform(-1, 1, n), rng.normal(size=(2, n))
-        steps[1] *= misfit
+        steps[j] *= misfit
+        x[0] *= j  # then the variable with the wrong step has no size either
         normals = np.vstack([A, np.eye(n)[0]])
         multipliers = [1, -0.01 if descent == "off a constraint" else 1]
         slope = -np.r_[multipliers, -0.01 if descent == "off a bound" else 1] @ normals
