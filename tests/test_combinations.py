@@ -82,7 +82,8 @@ def test_mixes_that_tempt_a_false_success(seed):
         *(("bcma", k) for k in (59755, 60055, 61519, 66943)),
         *(("map-cma", k) for k in (61846, 67954, 79742, 91118, 106906, 136150, 137286, 162854)),
         *(("xnes-lra", k) for k in (114501, 150328)),
-        ("cma", 192228),
+        *(("cma", k) for k in (192228, 290217)),
+        ("xnes", 298968),
     ],
 )
 def test_a_run_that_collapses_under_constraints_is_not_believed(variant, seed):

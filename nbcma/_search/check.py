@@ -32,6 +32,7 @@ _HALVINGS = 40  # in search of the edge of a plateau
 # one of under 30 times a kink.
 _JUMP, _KINK = 1e4, 30.0
 _CLEAR = 100.0  # times the slack: a rise from which a curvature is taken
+_DECADES = 20  # that a vanished variable may have to grow before its effect is clear
 _INEXACT = 0.01  # the error that a multiplier may have
 
 
@@ -336,13 +337,16 @@ class _Check:
         """
         high, found = reach(self.settings.space, self.x)[1], []
         for j in np.flatnonzero(self.brief.logs & np.isfinite(self.edges)):
-            places = np.minimum(self.edges[j] + np.log(_RUNG) * np.arange(6), high[j])
-            X = along_axes(self.x, np.full(places.size, j), places)
-            values, G = yield from evaluate(X, self.settings.popsize)
-            with np.errstate(all="ignore"):
-                terms = np.c_[values - self.f, (G - self.g) * self.brief.multipliers]
-                doubt = _INEXACT * abs(terms).sum(axis=1) + _JUMP * self.brief.slack
-                found += [j] * bool((terms.sum(axis=1) < -doubt).any())
+            places = self.edges[j] + np.log(_RUNG) * np.arange(_DECADES)
+            for place in np.unique(np.minimum(places, high[j])):
+                values, G = yield along_axes(self.x, np.array([j]), place)
+                with np.errstate(all="ignore"):
+                    terms = np.r_[values - self.f, (G[0] - self.g) * self.brief.multipliers]
+                    effect, visible = abs(terms).sum(), _JUMP * self.brief.slack
+                    helps = terms.sum() < -_INEXACT * effect - visible
+                found += [j] * bool(helps)
+                if helps or not effect < visible / _INEXACT:
+                    break
         return np.array(found, int)
 
     def suited_steps(self) -> Floats:

@@ -423,7 +423,9 @@ class Search:
         settled = end.stop in CONVERGED and not elsewhere
         slack = min(end.fine, end.limit) if settled else finest_slack(run, log.f)
         mean, spread = mapping.mean_and_stds(run)
-        stds = spread / np.where(space.log, mean, 1.0) if settled else None
+        # Steps that have settled a Lagrangian may be too coarse for the objective.
+        coarse = run.on_penalize and (end.limit < end.fine or log.f > end.level + end.above)
+        stds = spread / np.where(space.log, mean, 1.0) if settled and not coarse else None
         brief = Brief(
             space.flatten(mean),
             stds,
