@@ -336,14 +336,17 @@ class _Check:
         No run can see that, nor a probe that leaves a binding constraint. The Lagrangian can.
         """
         high, found = reach(self.settings.space, self.x)[1], []
-        for j in np.flatnonzero(self.brief.logs & np.isfinite(self.edges)):
-            places = self.edges[j] + np.log(_RUNG) * np.arange(_DECADES)
-            for place in np.unique(np.minimum(places, high[j])):
+        visible, decade = _JUMP * self.brief.slack, np.log(_RUNG)
+        for j in np.flatnonzero(self.brief.logs & (self.x < high) & (self.f < inf)):
+            places = np.fmax(self.edges[j], self.x[j] + decade) + decade * np.arange(_DECADES)
+            for k, place in enumerate(np.unique(np.minimum(places, high[j]))):
                 values, G = yield along_axes(self.x, np.array([j]), place)
                 with np.errstate(all="ignore"):
                     terms = np.r_[values - self.f, (G[0] - self.g) * self.brief.multipliers]
-                    effect, visible = abs(terms).sum(), _JUMP * self.brief.slack
+                    effect = abs(terms).sum()
                     helps = terms.sum() < -_INEXACT * effect - visible
+                if k == 0 and np.isnan(self.edges[j]) and not effect < visible:
+                    break  # it matters at its present size
                 found += [j] * bool(helps)
                 if helps or not effect < visible / _INEXACT:
                     break
