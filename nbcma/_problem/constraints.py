@@ -157,9 +157,9 @@ class Constraints:
         return cls(given, ctol, x0) if (given := list(constraints)) else None
 
     def after(self, mapping: Callable[[Floats], Floats]) -> "Constraints":
-        """These constraints on points that `mapping` turns into the user's."""
-        twin = copy.copy(self)
-        twin.to_user = mapping
+        """These constraints on points that `mapping` turns into those that they take now."""
+        twin, outer = copy.copy(self), self.to_user
+        twin.to_user = (lambda X: outer(mapping(X))) if outer else mapping
         return twin
 
     def _per_value(self, ctol: Floats) -> Floats:

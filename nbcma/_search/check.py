@@ -6,7 +6,7 @@ and further ladders follow the constraints that hold the point.
 The same probes tell which steps would suit a run that goes on from the point.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
+from .._problem.space import TINY
 from .curvature import hessian, principal_axes
 from .face import Face
 from .probing import Log, Probed, Procedure, along_axes, evaluate, reach
@@ -32,8 +33,7 @@ _HALVINGS = 40  # in search of the edge of a plateau
 # one of under 30 times a kink.
 _JUMP, _KINK = 1e4, 30.0
 _CLEAR = 100.0  # times the slack: a rise from which a curvature is taken
-_DECADES = 20  # that a vanished variable may have to grow before its effect is clear
-_INEXACT = 0.01  # the error that a multiplier may have
+_LARGEST_LOG = 600.0
 
 
 @dataclass(frozen=True)
@@ -262,8 +262,8 @@ class _Check:
         """Where x0 is 0 the first steps are a mere guess. These replace any that are far from the
         variable's size, or any whose effect on the value is far below another's."""
         space, steps = self.settings.space, self.brief.steps
-        real, slopes = ~space.integer & (space.width > 0), np.zeros(steps.size)
-        size = np.maximum(abs(self.x), abs(space.x0))
+        real = ~space.integer & (space.width > 0)
+        size, slopes = np.maximum(abs(self.x), abs(space.x0)), np.zeros(steps.size)
         with np.errstate(all="ignore"):
             for sides, distances, rises in self.rungs:  # the longest probe of each comes last
                 seen = (abs(rises) > self.brief.slack) & (rises < inf)
@@ -273,6 +273,7 @@ class _Check:
                 (size, (size > 0) & (abs(np.log(size / steps)) > np.log(_MISFIT))),
                 (even, (slopes > 0) & (even < inf) & (even / steps > _MISFIT**2)),
             ]
+        real &= ~self.brief.logs  # a logarithm has no units to get wrong
         return [np.where(real & odd, units, steps) for units, odd in misfits if (real & odd).any()]
 
     def slide(self, first: Projection) -> Procedure[None]:
@@ -280,9 +281,7 @@ class _Check:
         x, popsize, box = self.x, self.settings.popsize, reach(self.settings.space, self.x)
         for project in first, *(self._linearize(x, units) for units in self._other_units()):
             face = Face(x, self.f, self.brief.slack, box, popsize, project, self._try)
-            yield from face.slide(project.edges(x))
-            if self.brief.pairs:
-                yield from face.bend()
+            yield from face.explore(self.brief.pairs)
 
     def _values(self, X: Floats) -> Procedure[Floats]:
         return (yield from evaluate(X, self.settings.popsize)).values
@@ -330,27 +329,34 @@ class _Check:
         self.x, self.f, self.rungs = x, value, []
         return True
 
-    def vanished(self) -> Procedure[Ints]:
-        """The logarithmic variables that are too small to matter, though larger ones would help.
-
-        No run can see that, nor a probe that leaves a binding constraint. The Lagrangian can.
+    def straighten(self) -> Procedure[Ints]:
+        """Probe along the constraints without the logarithms, which bend a valley and flatten any
+        slope near 0. Returns the variables that are too small to matter, though larger would help.
         """
-        high, found = reach(self.settings.space, self.x)[1], []
-        visible, decade = _JUMP * self.brief.slack, np.log(_RUNG)
-        for j in np.flatnonzero(self.brief.logs & (self.x < high) & (self.f < inf)):
-            places = np.fmax(self.edges[j], self.x[j] + decade) + decade * np.arange(_DECADES)
-            for k, place in enumerate(np.unique(np.minimum(places, high[j]))):
-                values, G = yield along_axes(self.x, np.array([j]), place)
-                with np.errstate(all="ignore"):
-                    terms = np.r_[values - self.f, (G[0] - self.g) * self.brief.multipliers]
-                    effect = abs(terms).sum()
-                    helps = terms.sum() < -_INEXACT * effect - visible
-                if k == 0 and np.isnan(self.edges[j]) and not effect < visible:
-                    break  # it matters at its present size
-                found += [j] * bool(helps)
-                if helps or not effect < visible / _INEXACT:
-                    break
-        return np.array(found, int)
+        brief, settings, logs = self.brief, self.settings, self.brief.logs
+        space = settings.space
+        assert settings.constraints
+
+        def exp(t: Floats) -> Floats:
+            return np.where(logs, np.exp(np.minimum(t, _LARGEST_LOG)), t)
+
+        def log(U: Floats) -> Floats:
+            return np.clip(np.where(logs, np.log(np.maximum(U, TINY)), U), space.low, space.high)
+
+        constraints = settings.constraints.after(log)
+        u, plain = exp(self.x), replace(space, low=exp(space.low), high=exp(space.high))
+        box, popsize, vanished = reach(plain, u), settings.popsize, set()
+        # As large as at x0, and as the size at which it begins to matter.
+        own = exp(np.fmax(np.maximum(self.x, space.x0), self.edges))
+        for units in brief.steps, *self._other_units():
+            sizes = np.where(logs, own, units)
+            project = Projection(constraints, plain, u, sizes, brief.ctol, self.g)
+            face = Face(u, self.f, brief.slack, box, popsize, project, lambda U: self._try(log(U)))
+            yield from face.explore(brief.pairs)
+            for j in np.flatnonzero(logs & (space.width > 0)).tolist():
+                if (yield from face.gains_by_growing(j)):
+                    vanished.add(j)
+        return np.array(sorted(vanished), int)
 
     def suited_steps(self) -> Floats:
         """For each variable, the longest probe that cost no more than the best one gained."""
@@ -394,7 +400,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         unresolved |= state.lowest[0] < state.checked
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
     flat = bool(rises.size and not rises.any())
-    vanished = (yield from state.vanished()) if settings.constraints else None
+    vanished = (yield from state.straighten()) if state.project and brief.logs.any() else None
     vanished = vanished if vanished is not None and vanished.size else None
     return Finding(
         state.checked,

@@ -26,7 +26,8 @@ BAND = 1e-6  # of ctol: how closely an equality keeps the value that it aims at
 
 def _shortest(A: Floats, b: Floats) -> Floats | None:
     """The shortest d with A d ≤ b, for rows of length 1 (Lawson and Hanson 1974, chapter 23)."""
-    size = -b.min()
+    if not 0 < (size := -b.min()) < inf:  # rounding or overflow has left no step to find
+        return None
     near = b < 1e6 * size  # the others cannot bind, and would spoil the accuracy
     E = np.vstack([-A[near].T, -b[near] / size])
     goal = np.zeros(len(E))
@@ -139,6 +140,15 @@ class Projection:
         steps = np.zeros((len(basis), x.size))
         steps[:, self._real[free]] = basis * self._sizes[free]
         return steps
+
+    def raising(self, x: Floats, j: int) -> Floats:
+        """A step of variable j by its size, with what the others must add to keep to all else."""
+        rows, down, up = self._holding(x)
+        J, own = self._J[rows] / self._norms[rows, None], self._real == j
+        step = np.zeros(x.size)
+        others = np.linalg.pinv(J * (down & up & ~own), rcond=1e-6) @ J @ own if J.size else 0.0
+        step[self._real] = (own - others) * self._sizes
+        return step
 
     def edges(self, x: Floats) -> Iterator[Floats]:
         """Steps that keep to all that holds x, or leave one constraint or bound and keep to the

@@ -151,7 +151,8 @@ class Ending:
             )
             # The Lagrangian's minimum is a lower bound, which is exact only with exact multipliers.
             least, best = 0.01 * min(1.0, record.f_unit), run.tally.best_f
-            above = below + _GAP * max(abs(level), least, 1e-3 * min(run.penalty.terms, most))
+            gap = _GAP * max(abs(level), least, 1e-3 * min(run.penalty.terms, most))
+            above = below + gap * bool(run.penalty.gamma.any())
             size = max(abs(best), least)
             limit = max(finest_slack(run, best), _GAIN * size, 10 * play)
             astray = abs(level) > _ASTRAY * size > 0 and slack > size / _ASTRAY
