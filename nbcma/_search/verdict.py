@@ -83,6 +83,18 @@ def worth_pairs(settings: Settings, run: Run, end: "Ending") -> bool:
     )
 
 
+def _blurred(run: Run, level: float, slack: float) -> bool:
+    """Whether neither the values nor the variables have settled, by their own digits. Tolerances
+    that follow the first steps and the first values allow that, if those were far too large.
+    This stands in for `unsettled` under constraints, where no descent to 0 can be tried."""
+    n, record = run.dist.n, run.record
+    size, stds = abs(run.dist.mean[:n]), run.dist.stds[:n] * record.continuous[:n]
+    vague = ((stds > _DIGITS * size) & (size > 10 * stds)).any()  # a variable at 0 has no digits
+    apart = slack > max(_COARSE * abs(level), 10 * _tolerated(run, level))
+    strict = max(record.ftol, record.xtol) <= TOLERANCE
+    return bool(vague and apart and strict and run.batch.high > run.batch.low)
+
+
 def _noisy_level(run: Run) -> float:
     return inf if run.on_penalize and run.penalty.run_f == inf else run.noise.level
 
@@ -132,6 +144,7 @@ class Ending:
         below = above = slack
         limit, astray = inf, False
         if run.on_penalize:
+            blurred = report != "ftol" and _blurred(run, level, slack)
             # Multipliers grow without end where a run is stuck, and must not excuse that.
             most = _DEAREST * min(record.f_unit, run.penalty.first_change or inf)
             prices = np.minimum(
@@ -156,7 +169,8 @@ class Ending:
             size = max(abs(best), least)
             limit = max(finest_slack(run, best), _GAIN * size, 10 * play)
             astray = abs(level) > _ASTRAY * size > 0 and slack > size / _ASTRAY
-            stop = "stagnation" if astray and stop in CONVERGED else stop
+            if stop in CONVERGED and (astray or (blurred and not noisy)):
+                stop = "stagnation"
         fine = slack
         if rounded and level and not (record.discrete or run.on_penalize):
             fine = min(slack, max(SINGLE * abs(level), finest_slack(run, level)))
