@@ -79,7 +79,7 @@ def test_mixes_that_tempt_a_false_success(seed):
 @pytest.mark.parametrize(
     ("variant", "seed"),
     [
-        *(("bcma", k) for k in (59755, 60055, 61519, 66943)),
+        *(("bcma", k) for k in (59755, 60055, 61519, 66943, 605287)),
         *(("map-cma", k) for k in (61846, 67954, 79742, 91118, 106906, 136150, 137286, 162854)),
         *(("xnes-lra", k) for k in (114501, 150328, 470743, 513159)),
         *(("map-cma", k) for k in (400682, 447366)),

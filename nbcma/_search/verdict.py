@@ -168,7 +168,8 @@ class Ending:
             above = below + gap * bool(run.penalty.gamma.any())
             size = max(abs(best), least)
             limit = max(finest_slack(run, best), _GAIN * size, 10 * play)
-            astray = abs(level) > _ASTRAY * size > 0 and slack > size / _ASTRAY
+            drowned = abs(level) > max(_ASTRAY * abs(best), slack / _ASTRAY)
+            astray = drowned and slack > size / _ASTRAY > 0
             if stop in CONVERGED and (astray or (blurred and not noisy)):
                 stop = "stagnation"
         fine = slack
