@@ -6,7 +6,7 @@ and further ladders follow the constraints that hold the point.
 The same probes tell which steps would suit a run that goes on from the point.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf
 
 import numpy as np
@@ -14,9 +14,8 @@ from numpy.typing import NDArray
 
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
-from .._problem.space import TINY
 from .curvature import hessian, principal_axes
-from .face import Face
+from .face import Faces, other_units
 from .probing import Log, Probed, Procedure, along_axes, evaluate, reach
 from .projection import Projection
 from .valley import Valley
@@ -25,7 +24,6 @@ from .vanishing import GONE, Descent, Shape
 _RUNG = 10.0  # the ratio of successive steps
 _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
-_MISFIT = 100.0  # a ratio of a variable's size and its first step that puts the step in doubt
 _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
 _HALVINGS = 40  # in search of the edge of a plateau
@@ -33,7 +31,6 @@ _HALVINGS = 40  # in search of the edge of a plateau
 # one of under 30 times a kink.
 _JUMP, _KINK = 1e4, 30.0
 _CLEAR = 100.0  # times the slack: a rise from which a curvature is taken
-_LARGEST_LOG = 600.0
 
 
 @dataclass(frozen=True)
@@ -258,30 +255,15 @@ class _Check:
             rises[sides[~flat]] = rise[~flat]
             sides = sides[flat | (rise > _JUMP * slack)]
 
-    def _other_units(self) -> list[Floats]:
-        """Where x0 is 0 the first steps are a mere guess. These replace any that are far from the
-        variable's size, or any whose effect on the value is far below another's."""
-        space, steps = self.settings.space, self.brief.steps
-        real = ~space.integer & (space.width > 0)
-        size, slopes = np.maximum(abs(self.x), abs(space.x0)), np.zeros(steps.size)
-        with np.errstate(all="ignore"):
-            for sides, distances, rises in self.rungs:  # the longest probe of each comes last
-                seen = (abs(rises) > self.brief.slack) & (rises < inf)
+    def faces(self) -> Faces:
+        brief, slopes = self.brief, np.zeros(self.x.size)
+        for sides, distances, rises in self.rungs:  # the longest probe of each variable comes last
+            seen = (abs(rises) > brief.slack) & (rises < inf)
+            with np.errstate(all="ignore"):
                 slopes[self.column[sides[seen]]] = (abs(rises) / distances)[seen]
-            even = np.minimum((slopes * steps)[real].max(initial=0.0) / slopes, space.width)
-            misfits = [
-                (size, (size > 0) & (abs(np.log(size / steps)) > np.log(_MISFIT))),
-                (even, (slopes > 0) & (even < inf) & (even / steps > _MISFIT**2)),
-            ]
-        real &= ~self.brief.logs  # a logarithm has no units to get wrong
-        return [np.where(real & odd, units, steps) for units, odd in misfits if (real & odd).any()]
-
-    def slide(self, first: Projection) -> Procedure[None]:
-        """Probe along the constraints, in units of the first steps and in any that fit better."""
-        x, popsize, box = self.x, self.settings.popsize, reach(self.settings.space, self.x)
-        for project in first, *(self._linearize(x, units) for units in self._other_units()):
-            face = Face(x, self.f, self.brief.slack, box, popsize, project, self._try)
-            yield from face.explore(self.brief.pairs)
+        units = other_units(self.settings.space, self.x, brief.steps, slopes, brief.logs)
+        point = self.x, self.f, self.g
+        return Faces(self.settings, *point, brief.slack, brief.ctol, brief.pairs, units, self._try)
 
     def _values(self, X: Floats) -> Procedure[Floats]:
         return (yield from evaluate(X, self.settings.popsize)).values
@@ -329,35 +311,6 @@ class _Check:
         self.x, self.f, self.rungs = x, value, []
         return True
 
-    def straighten(self) -> Procedure[Ints]:
-        """Probe along the constraints without the logarithms, which bend a valley and flatten any
-        slope near 0. Returns the variables that are too small to matter, though larger would help.
-        """
-        brief, settings, logs = self.brief, self.settings, self.brief.logs
-        space = settings.space
-        assert settings.constraints
-
-        def exp(t: Floats) -> Floats:
-            return np.where(logs, np.exp(np.minimum(t, _LARGEST_LOG)), t)
-
-        def log(U: Floats) -> Floats:
-            return np.clip(np.where(logs, np.log(np.maximum(U, TINY)), U), space.low, space.high)
-
-        constraints = settings.constraints.after(log)
-        u, plain = exp(self.x), replace(space, low=exp(space.low), high=exp(space.high))
-        box, popsize, vanished = reach(plain, u), settings.popsize, set()
-        # As large as at x0, and as the size at which it begins to matter.
-        own = exp(np.fmax(np.maximum(self.x, space.x0), self.edges))
-        for units in brief.steps, *self._other_units():
-            sizes = np.where(logs, own, units)
-            project = Projection(constraints, plain, u, sizes, brief.ctol, self.g)
-            face = Face(u, self.f, brief.slack, box, popsize, project, lambda U: self._try(log(U)))
-            yield from face.explore(brief.pairs)
-            for j in np.flatnonzero(logs & (space.width > 0)).tolist():
-                if (yield from face.gains_by_growing(j)):
-                    vanished.add(j)
-        return np.array(sorted(vanished), int)
-
     def suited_steps(self) -> Floats:
         """For each variable, the longest probe that cost no more than the best one gained."""
         first = self.brief.steps
@@ -391,7 +344,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()
         if state.project:
-            yield from state.slide(state.project)
+            yield from state.faces().explore(state.project)
         elif brief.pairs and state.rungs and state.lowest[0] >= state.f - brief.slack:
             yield from state.combine(walk=brief.smooth and not moves and abs(state.f) > gone)
         if moves == _MOVES or not state.move():
@@ -400,7 +353,9 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         unresolved |= state.lowest[0] < state.checked
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
     flat = bool(rises.size and not rises.any())
-    vanished = (yield from state.straighten()) if state.project and brief.logs.any() else None
+    vanished = None
+    if state.project and brief.logs.any():
+        vanished = yield from state.faces().straighten(brief.steps, brief.logs, state.edges)
     vanished = vanished if vanished is not None and vanished.size else None
     return Finding(
         state.checked,

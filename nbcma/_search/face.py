@@ -5,23 +5,30 @@ walls of a narrow valley that runs along the constraints.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._native.jit import Floats
+from .._native.jit import Floats, Ints
+from .._problem.settings import Settings
+from .._problem.space import TINY, Space
 from .curvature import hessian, principal_axes
-from .probing import Procedure
+from .probing import Procedure, reach
 from .projection import Projection
 
 _RUNGS = np.logspace(-9, -1, 9)  # of the first steps
+_MISFIT = 100.0  # a ratio of a variable's size and its first step that puts the step in doubt
+_LARGEST_LOG = 600.0
 _PLAY = 0.03  # of the slack: more than a probe can gain by where its projection lands
 _CLEAR = 100.0  # times the slack: a curvature that the projection's play cannot spoil
 
 
 @dataclass(frozen=True)
-class Face:
+class _Face:
+    """The probes of one linearization."""
+
     x: Floats
     f: float
     slack: float
@@ -80,3 +87,74 @@ class Face:
             if abs(rise := (yield from self._rises(step[None]))[0]) > _PLAY * self.slack:
                 return bool(rise < 0)
         return False
+
+
+def other_units(
+    space: Space, x: Floats, steps: Floats, slopes: Floats, logs: NDArray[np.bool_]
+) -> list[Floats]:
+    """Where x0 is 0 the first steps are a mere guess. These replace any that are far from the
+    variable's size, or any whose effect on the value is far below another's."""
+    real, size = ~space.integer & (space.width > 0), np.maximum(abs(x), abs(space.x0))
+    with np.errstate(all="ignore"):
+        even = np.minimum((slopes * steps)[real].max(initial=0.0) / slopes, space.width)
+        misfits = [
+            (size, (size > 0) & (abs(np.log(size / steps)) > np.log(_MISFIT))),
+            (even, (slopes > 0) & (even < np.inf) & (even / steps > _MISFIT**2)),
+        ]
+    real &= ~logs  # a logarithm has no units to get wrong
+    return [np.where(real & odd, units, steps) for units, odd in misfits if (real & odd).any()]
+
+
+@dataclass(frozen=True)
+class Faces:
+    """The same probes in each of the units that may suit the point."""
+
+    settings: Settings
+    x: Floats
+    f: float
+    g: Floats
+    slack: float
+    ctol: Floats
+    pairs: bool  # whether the curvature is worth its cost
+    others: list[Floats]  # units besides the first steps
+    values: Callable[[Floats], Procedure[Floats]]
+
+    def explore(self, first: Projection) -> Procedure[None]:
+        settings, constraints, x = self.settings, self.settings.constraints, self.x
+        assert constraints
+        space, box = settings.space, reach(settings.space, x)
+        rest = [Projection(constraints, space, x, own, self.ctol, self.g) for own in self.others]
+        for project in first, *rest:
+            face = _Face(x, self.f, self.slack, box, settings.popsize, project, self.values)
+            yield from face.explore(self.pairs)
+
+    def straighten(self, steps: Floats, logs: NDArray[np.bool_], edges: Floats) -> Procedure[Ints]:
+        """Probe without the logarithms, which bend a valley and flatten any slope near 0.
+
+        `edges` are where they begin to matter. Returns those that are too small to matter, though
+        larger would help.
+        """
+        space, popsize = self.settings.space, self.settings.popsize
+        assert self.settings.constraints
+
+        def exp(t: Floats) -> Floats:
+            return np.where(logs, np.exp(np.minimum(t, _LARGEST_LOG)), t)
+
+        def log(U: Floats) -> Floats:
+            return np.clip(np.where(logs, np.log(np.maximum(U, TINY)), U), space.low, space.high)
+
+        constraints = self.settings.constraints.after(log)
+        u, plain = exp(self.x), replace(space, low=exp(space.low), high=exp(space.high))
+        box, vanished = reach(plain, u), set()
+        own = exp(np.fmax(np.maximum(self.x, space.x0), edges))
+        for units in steps, *self.others:
+            sizes = np.where(logs, own, units)
+            project = Projection(constraints, plain, u, sizes, self.ctol, self.g)
+            face = _Face(
+                u, self.f, self.slack, box, popsize, project, lambda U: self.values(log(U))
+            )
+            yield from face.explore(self.pairs)
+            for j in np.flatnonzero(logs & (space.width > 0)).tolist():
+                if (yield from face.gains_by_growing(j)):
+                    vanished.add(j)
+        return np.array(sorted(vanished), int)

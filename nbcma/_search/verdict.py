@@ -75,12 +75,11 @@ def unsettled(settings: Settings, run: Run, end: "Ending", better: Floats | None
 
 def worth_pairs(settings: Settings, run: Run, end: "Ending") -> bool:
     """Whether the check may probe each pair of variables. It is worth a larger share of the run's
-    cost where rounding or a penalty hides differences that ftol would count."""
-    n, hidden = settings.space.n, settings.constraints or EPS * abs(end.level) > run.record.ftol
-    share = 0.3 if hidden else 0.03
-    return (
-        not settings.noise and n <= 100 and n * n <= max(25, share * run.record.age * run.batch.lam)
-    )
+    cost where rounding hides differences that ftol would count."""
+    n, always = settings.space.n, 100 if settings.constraints else 25
+    share = 0.3 if EPS * abs(end.level) > run.record.ftol else 0.03
+    cheap = n <= 100 and n * n <= max(always, share * run.record.age * run.batch.lam)
+    return cheap and not settings.noise
 
 
 def _blurred(run: Run, level: float, slack: float) -> bool:
