@@ -91,23 +91,23 @@ class _Check:
         feasible = (constraints.violations(probed.G) <= self.brief.ctol).all(axis=1)
         return np.where(feasible, probed.values, inf)
 
-    def _linearize(self, x: Floats, sizes: Floats, exact: bool = False) -> Projection:
+    def _linearize(self, x: Floats, exact: bool = False) -> Projection:
         """Unless `exact`, projected points keep the best point's violations, and so compare."""
         aim = self.g if self.f < inf and not exact else np.zeros(self.g.size)
-        settings = self.settings
+        settings, brief = self.settings, self.brief
         assert settings.constraints
-        return Projection(settings.constraints, settings.space, x, sizes, self.brief.ctol, aim)
+        return Projection(settings.constraints, settings.space, x, brief.steps, brief.ctol, aim)
 
     def _means(self) -> list[Floats]:
         """The run's mean. Under constraints it is made feasible, and put on those that bind."""
-        mean, steps = self.brief.mean, self.brief.steps
+        mean = self.brief.mean
         if not self.settings.constraints:
             return [mean]
         # A run that has found nothing feasible may sit where the constraints have no slope.
         for start in [mean, self.settings.space.x0][: 1 + (self.f == inf)]:
             mean = start
             for _ in range(_NEWTON):
-                project = self._linearize(mean, steps)
+                project = self._linearize(mean)
                 mean, feasible = project(mean)
                 if feasible:
                     break
@@ -119,7 +119,7 @@ class _Check:
             *(project.beyond(mean, binding, k) for k in (10, 1e3)),
         ]
         pushed = [x for x in pushed if np.isfinite(x).all()]
-        exact = self._linearize(mean, steps, exact=True)  # a violation may cost as well as gain
+        exact = self._linearize(mean, exact=True)  # a violation may cost as well as gain
         return [mean, *(project(x)[0] for x in pushed), *(exact(x)[0] for x in pushed[:1])]
 
     def settle(self) -> Procedure[bool]:
@@ -133,7 +133,7 @@ class _Check:
         if merits[best := 2 + merits[2:].argmin()] < self.f:
             self.x, self.f, self.g = X[best], float(merits[best]), probed.G[best]
         if self.settings.constraints and self.f < inf:
-            self.project = self._linearize(self.x, self.brief.steps)
+            self.project = self._linearize(self.x)
         return bool(repeatable)
 
     def vanishes(self, shape: Shape) -> Procedure[bool]:
@@ -355,8 +355,8 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     flat = bool(rises.size and not rises.any())
     vanished = None
     if state.project and brief.logs.any():
-        vanished = yield from state.faces().straighten(brief.steps, brief.logs, state.edges)
-    vanished = vanished if vanished is not None and vanished.size else None
+        found = yield from state.faces().straighten(brief.steps, brief.logs, state.edges)
+        vanished = found if found.size else None
     return Finding(
         state.checked,
         state.suited_steps(),
