@@ -16,8 +16,9 @@ from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
 from .curvature import hessian, principal_axes
 from .face import Faces, other_units
+from .gauge import Gauge, gauge
 from .probing import Log, Probed, Procedure, along_axes, evaluate, reach
-from .projection import Projection
+from .projection import BAND, Projection
 from .valley import Valley
 from .vanishing import GONE, Descent, Shape
 
@@ -47,6 +48,7 @@ class Brief:
     multipliers: Floats
     logs: NDArray[np.bool_]  # the real variables that stand for logarithms
     smooth: bool = False  # whether the run's values agreed at the point before rounding set in
+    unit: float = 0.0  # of the values, as the run's tolerances assume it, if that is to be tested
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ class Finding:
     lowest: tuple[float, Floats] | None = None  # the best probe along an axis
     vanished: Ints | None = None  # logarithmic variables that are too small, if there are any
     grain: float = inf  # the least change of the value that a probe made
+    gauge: Gauge | None = None  # the units at the point, if they are far below the run's
+    raised: bool = False  # under constraints, whether it lies on a plateau above x0
 
 
 def _between(near: Floats, far: Floats) -> Floats:
@@ -136,18 +140,23 @@ class _Check:
             self.project = self._linearize(self.x)
         return bool(repeatable)
 
+    def at_origin(self, first: float) -> Procedure[bool]:
+        """Whether nothing is left of a value once the variables without digits are 0. If so, the
+        point moves there."""
+        space, brief = self.settings.space, self.brief
+        digits = inf if brief.stds is None else 1e4 * brief.stds
+        zero = abs(brief.mean) < np.minimum(digits, 1e-4 * brief.steps)
+        if not zero.any():
+            return False
+        X = np.clip([np.where(zero & ~space.integer, 1e-40, 1.0) * self.x], space.low, space.high)
+        if gone := abs(value := float(self._merits((yield X))[0])) <= GONE * first:
+            self.x, self.f = X[0], value
+        return gone
+
     def vanishes(self, shape: Shape) -> Procedure[bool]:
         """Whether the value goes all the way to 0. The point moves as far as it does."""
-        space, first = self.settings.space, self.f
-        assert self.brief.stds is not None
-        zero = abs(self.x) < np.minimum(1e4 * self.brief.stds, 1e-4 * self.brief.steps)
-        if zero.any():  # the short cut for a minimum at the origin
-            X = np.clip(
-                [np.where(zero & ~space.integer, 1e-40, 1.0) * self.x], space.low, space.high
-            )
-            if abs(value := float((yield X).values[0])) <= GONE * first:
-                self.x, self.f = X[0], value
-                return True
+        if (yield from self.at_origin(self.f)):
+            return True
         descent = Descent(self.settings, shape, self.x, self.f)
         vanishes = yield from descent.vanishes()
         self.x, self.f = descent.x, descent.f
@@ -268,7 +277,7 @@ class _Check:
     def _values(self, X: Floats) -> Procedure[Floats]:
         return (yield from evaluate(X, self.settings.popsize)).values
 
-    def combine(self, walk: bool) -> Procedure[None]:
+    def combine(self, walk: bool, kinked: bool) -> Procedure[None]:
         """Look for a descent that no one variable has: by a ladder in the direction of least
         curvature, and then by a walk along any level valley."""
         space, slack, x = self.settings.space, self.brief.slack, self.x
@@ -282,10 +291,10 @@ class _Check:
         columns = np.flatnonzero((h > 0) & (x - h > low) & (x + h < high) & ~space.integer)
         if columns.size < 2:
             return
-        h, popsize, step = h[columns], self.settings.popsize, np.zeros(x.size)
+        h, popsize, Y = h[columns], self.settings.popsize, np.zeros((1 + kinked, x.size))
         H = yield from hessian(self._values, x, self.f, columns, h)
-        step[columns] = h * principal_axes(H)[0]
-        Y, lowest = np.array([step, -step]), np.zeros(2)
+        Y[:, columns] = h * principal_axes(H, kinked)[: len(Y)]
+        Y, lowest = np.r_[Y, -Y], np.zeros(2 * len(Y))
         while Y.any() and (abs(Y) <= np.maximum(abs(x), self.brief.steps)).all():
             rise = (yield from self._try(np.clip(x + Y, low, high))) - self.f
             falling = rise < lowest + slack
@@ -310,6 +319,27 @@ class _Check:
             return False
         self.x, self.f, self.rungs = x, value, []
         return True
+
+    def raised(self) -> Procedure[bool]:
+        """Whether the values are level on the way back to x0, and lower there."""
+        space = self.settings.space
+        start = np.where(space.integer, self.x, space.x0)
+        near, far = yield from self._values(np.array([self.x + 1e-3 * (start - self.x), start]))
+        return bool(far < near == self.f)
+
+    def gauge(self) -> Procedure[Gauge | None]:
+        """The units at the best probe. A minimum at the origin has none."""
+        if self.lowest[0] < self.f:
+            self.f, self.x = self.lowest
+        exact = self.f
+        if self.brief.ctol.any():  # the whole value may have been bought with violations
+            exact = float(self._merits((yield self._linearize(self.x, True)(self.x)[0][None]))[0])
+        if exact < inf and (yield from self.at_origin(exact + 100 * BAND * abs(exact - self.f))):
+            return None
+        brief = self.brief
+        return (
+            yield from gauge(self.settings, self.x, self.f, brief.steps, brief.logs, brief.unit)
+        )
 
     def suited_steps(self) -> Floats:
         """For each variable, the longest probe that cost no more than the best one gained."""
@@ -346,7 +376,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         if state.project:
             yield from state.faces().explore(state.project)
         elif brief.pairs and state.rungs and state.lowest[0] >= state.f - brief.slack:
-            yield from state.combine(walk=brief.smooth and not moves and abs(state.f) > gone)
+            yield from state.combine(brief.smooth and not moves and abs(state.f) > gone, kinked)
         if moves == _MOVES or not state.move():
             break
     if brief.shape and abs(state.checked) > gone:  # no probe lowers what only rounding has left
@@ -357,9 +387,13 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     if state.project and brief.logs.any():
         found = yield from state.faces().straighten(brief.steps, brief.logs, state.edges)
         vanished = found if found.size else None
+    steps, found_units = state.suited_steps(), None
+    raised = bool(state.project and not rises.any() and (yield from state.raised()))
+    if state.project and brief.unit and repeatable:
+        found_units = yield from state.gauge()
     return Finding(
         state.checked,
-        state.suited_steps(),
+        steps,
         repeatable,
         kinked,
         flat,
@@ -368,4 +402,6 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         state.lowest,
         vanished,
         state.grain,
+        found_units,
+        raised,
     )

@@ -302,6 +302,12 @@ class Search:
             deepen(run, settings.space)
         elif action is Action.EXTEND:
             extend(run)
+        elif action is Action.RESCALE:
+            assert finding and finding.gauge
+            steps = self.course.steps = finding.gauge.steps
+            start = Start(self.method, settings.popsize, tally.best_x.copy(), steps, settled=True)
+            self.begin(start, follow_up=True)
+            self.run.record.f_unit = self.run.record.max_unit = finding.gauge.unit
         elif action is Action.FOLLOW_UP:
             assert finding
             x = tally.best_x.copy()
@@ -437,6 +443,7 @@ class Search:
             run.penalty.gamma.copy(),
             space.log & ~space.integer,
             settled and end.sure,
+            max(run.record.f_unit, run.record.max_unit),
         )
         return check(flat, brief, log)
 

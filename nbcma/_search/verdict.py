@@ -40,6 +40,7 @@ class Action(Enum):
     CHECK = auto()  # probe around the best point, and ask again
     RETEST = auto()  # widen the steps: the run must return to the same value
     FOLLOW_UP = auto()  # begin a run at the best point
+    RESCALE = auto()  # the same, with the steps and the tolerances that suit that point
     DEEPEN = auto()  # go on with finer tolerances
     EXTEND = auto()  # give the run its limit on generations once more
     CLOSE = auto()  # the verdict stands: restart, or end the search
@@ -211,9 +212,9 @@ class Verdict:
         return self.stop in CONVERGED and self.covers(tally)
 
     def begin_run(self, best_f: float, follow_up: bool) -> None:
-        self.closed, self.retests, self.depth, self.began_at = False, 0, 0, best_f
+        self.closed, self.retests, self.began_at = False, 0, best_f
         if not follow_up:
-            self.follow_ups = self.setbacks = 0
+            self.follow_ups = self.setbacks = self.depth = 0
 
     def _close(self, stop: str, value: float, slack: float) -> Action:
         self.stop, self.value, self.slack, self.closed = stop, value, slack, True
@@ -289,7 +290,7 @@ class Verdict:
                 return Action.CHECK
             return self._close(failure, best, 0.0)
 
-        if finding.flat and run.on_penalize and abs(best) > run.penalty.standing.usual > 0:
+        if finding.raised or (finding.flat and abs(best) > run.penalty.standing.usual > 0):
             return self._close("flat", best, 0.0)  # a plateau above other values: failures, perhaps
         if not finding.repeatable and not (claims and end.sure and not above):
             self.setbacks = _SETBACKS  # under noise a lower value is luck
@@ -301,6 +302,13 @@ class Verdict:
         if claims and unresolved and self.depth < (1 if stop == "precision" else _DEPTHS):
             self.depth, self.retests = self.depth + 1, 0
             return Action.DEEPEN
+        if finding.gauge and self.depth < _DEPTHS:
+            doubt = max(end.slack, checked - best, abs(best - end.level) - end.below)
+            accuracy = _GAIN * max(abs(best), finding.gauge.unit)
+            loose = max(1.0, run.record.ftol / TOLERANCE, run.record.xtol / TOLERANCE)
+            if not claims or doubt > loose * accuracy:
+                self.depth += 1
+                return Action.RESCALE
         if best < inf and not improved and finding.vanished is None:
             if stop == "flat" and finding.basin and not above:
                 return self._confirm(settings, run.tally, "precision", finest_slack(run, best))
@@ -314,6 +322,7 @@ class Verdict:
             return self._close(failure, best, 0.0)
         # A run that was only out of time has learnt a shape, which a new one would lack.
         aged = stop == "maxiter" and run.record.age > run.record.max_age and not above
+        self.depth *= aged or bool(settings.constraints)
         return Action.EXTEND if aged else Action.FOLLOW_UP
 
     def prefers(self, run: Run) -> bool:
