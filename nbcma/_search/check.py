@@ -277,7 +277,7 @@ class _Check:
     def _values(self, X: Floats) -> Procedure[Floats]:
         return (yield from evaluate(X, self.settings.popsize)).values
 
-    def combine(self, walk: bool, kinked: bool) -> Procedure[None]:
+    def combine(self, walk: bool) -> Procedure[None]:
         """Look for a descent that no one variable has: by a ladder in the direction of least
         curvature, and then by a walk along any level valley."""
         space, slack, x = self.settings.space, self.brief.slack, self.x
@@ -291,10 +291,10 @@ class _Check:
         columns = np.flatnonzero((h > 0) & (x - h > low) & (x + h < high) & ~space.integer)
         if columns.size < 2:
             return
-        h, popsize, Y = h[columns], self.settings.popsize, np.zeros((1 + kinked, x.size))
+        h, popsize, Y = h[columns], self.settings.popsize, np.zeros((2, x.size))
         H = yield from hessian(self._values, x, self.f, columns, h)
-        Y[:, columns] = h * principal_axes(H, kinked)[: len(Y)]
-        Y, lowest = np.r_[Y, -Y], np.zeros(2 * len(Y))
+        Y[:, columns] = h * principal_axes(H)[:2]
+        Y, lowest = np.r_[Y, -Y], np.zeros(4)
         while Y.any() and (abs(Y) <= np.maximum(abs(x), self.brief.steps)).all():
             rise = (yield from self._try(np.clip(x + Y, low, high))) - self.f
             falling = rise < lowest + slack
@@ -376,7 +376,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         if state.project:
             yield from state.faces().explore(state.project)
         elif brief.pairs and state.rungs and state.lowest[0] >= state.f - brief.slack:
-            yield from state.combine(brief.smooth and not moves and abs(state.f) > gone, kinked)
+            yield from state.combine(walk=brief.smooth and not moves and abs(state.f) > gone)
         if moves == _MOVES or not state.move():
             break
     if brief.shape and abs(state.checked) > gone:  # no probe lowers what only rounding has left

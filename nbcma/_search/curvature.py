@@ -29,18 +29,15 @@ def hessian(
     return H
 
 
-def principal_axes(H: Floats, kinked: bool) -> Floats:
+def principal_axes(H: Floats) -> Floats:
     """As rows, from the least curvature up. They are 0 if there is no curvature at all.
 
     At a kink the values rise in proportion to the step, and it is their squares that make a
-    quadratic form. Then each of its axes follows the plain one of the same rank.
+    quadratic form. So each axis of H is followed by that form's axis of the same rank.
     """
     if not (unit := abs(H).max()):
-        return np.zeros(H.shape)
-    forms = [H / unit]
-    if kinked:
-        own = forms[0].diagonal()
-        K = ((2 * forms[0] + own + own[:, None]) ** 2 - own**2 - own[:, None] ** 2) / 2
-        np.fill_diagonal(K, own**2)
-        forms.append(K)
-    return np.linalg.eigh(forms)[1].transpose(2, 0, 1).reshape(-1, len(H))
+        return np.zeros((2 * len(H), len(H)))
+    own = H.diagonal() / unit
+    K = ((2 * H / unit + own + own[:, None]) ** 2 - own**2 - own[:, None] ** 2) / 2
+    np.fill_diagonal(K, own**2)
+    return np.linalg.eigh([H / unit, K])[1].transpose(2, 0, 1).reshape(-1, len(H))

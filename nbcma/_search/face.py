@@ -70,7 +70,7 @@ class _Face:
             h[level], level = rung / np.sqrt(over), level[~(bends > clear)]
         H = yield from hessian(lambda U: self._rises(U @ Z), np.zeros(k), 0.0, np.arange(k), h)
         if H.any():
-            U = principal_axes(H, kinked=True) * h
+            U = principal_axes(H) * h
             Y = U / abs(U).max(axis=1, keepdims=True) @ Z
             yield from self._slide(iter(np.r_[Y, -Y]))
 

@@ -25,7 +25,6 @@ _COARSE = 1e-3  # of the first values' spread: a step of the values above it is 
 _LOOSE = 0.01  # of the first steps: above it a run has stopped by a loose tolerance, not collapsed
 _GAP = 1e-7  # relative: between a feasible value and the Lagrangian's
 _GAIN = 1e-6  # relative: between two feasible values, more than any multiplier can excuse
-_ASTRAY = 1e3  # times the objective's size: a Lagrangian beyond it is all penalty
 _APART = 1e-8  # of the first values' spread: what values may differ by at xtol's default
 _DEAREST = 100.0  # times the first values' spread: the most that a multiplier's term may vary
 _DIGITS = 1e-7  # of a variable: steps below it have found its value, whatever the units
@@ -83,18 +82,6 @@ def worth_pairs(settings: Settings, run: Run, end: "Ending") -> bool:
     return cheap and not settings.noise
 
 
-def _blurred(run: Run, level: float, slack: float) -> bool:
-    """Whether neither the values nor the variables have settled, by their own digits. Tolerances
-    that follow the first steps and the first values allow that, if those were far too large.
-    This stands in for `unsettled` under constraints, where no descent to 0 can be tried."""
-    n, record = run.dist.n, run.record
-    size, stds = abs(run.dist.mean[:n]), run.dist.stds[:n] * record.continuous[:n]
-    vague = ((stds > _DIGITS * size) & (size > 10 * stds)).any()  # a variable at 0 has no digits
-    apart = slack > max(_COARSE * abs(level), 10 * _tolerated(run, level))
-    strict = max(record.ftol, record.xtol) <= TOLERANCE
-    return bool(vague and apart and strict and run.batch.high > run.batch.low)
-
-
 def _noisy_level(run: Run) -> float:
     return inf if run.on_penalize and run.penalty.run_f == inf else run.noise.level
 
@@ -111,7 +98,6 @@ class Ending:
     sure: bool  # whether the values agreed before the steps gave out
     fine: float = 0.0  # what the check looks for: less than `slack` if that rests on rounding
     limit: float = inf  # a gain above it counts, however large the Lagrangian's terms have grown
-    astray: bool = False  # whether those terms have drowned the objective
 
     @classmethod
     def of(cls, run: Run, noisy: bool) -> "Ending":
@@ -142,9 +128,8 @@ class Ending:
         if settled.get(report) and record.f_unit and not noisy:
             stop = "precision"
         below = above = slack
-        limit, astray = inf, False
+        limit = inf
         if run.on_penalize:
-            blurred = report != "ftol" and _blurred(run, level, slack)
             # Multipliers grow without end where a run is stuck, and must not excuse that.
             most = _DEAREST * min(record.f_unit, run.penalty.first_change or inf)
             prices = np.minimum(
@@ -168,14 +153,10 @@ class Ending:
             above = below + gap * bool(run.penalty.gamma.any())
             size = max(abs(best), least)
             limit = max(finest_slack(run, best), _GAIN * size, 10 * play)
-            drowned = abs(level) > max(_ASTRAY * abs(best), slack / _ASTRAY)
-            astray = drowned and slack > size / _ASTRAY > 0
-            if stop in CONVERGED and (astray or (blurred and not noisy)):
-                stop = "stagnation"
         fine = slack
         if rounded and level and not (record.discrete or run.on_penalize):
             fine = min(slack, max(SINGLE * abs(level), finest_slack(run, level)))
-        return cls(stop, level, slack, below, above, report == "ftol", fine, limit, astray)
+        return cls(stop, level, slack, below, above, report == "ftol", fine, limit)
 
     def misses(self, value: float) -> bool:
         """Whether a point with this value is better than where the run ended."""
@@ -276,7 +257,7 @@ class Verdict:
             else best < checked - finest_slack(run, best)
         )
         # With at most one real variable, the check leaves no direction untried.
-        exhaustive = settings.space.n - settings.space.integers <= 1 and not end.astray
+        exhaustive = settings.space.n - settings.space.integers <= 1
         if claims and doubtful and not (above or improved or exhaustive):
             action = self._retest(run, end, steps[settings.space.free])
             if action is Action.RETEST:
