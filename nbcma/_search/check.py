@@ -17,6 +17,7 @@ from .._problem.settings import Settings
 from .curvature import hessian, principal_axes
 from .face import Faces, other_units
 from .gauge import Gauge, gauge
+from .kinks import way_down
 from .probing import Log, Probed, Procedure, along_axes, evaluate, reach
 from .projection import BAND, Projection
 from .valley import Valley
@@ -277,9 +278,17 @@ class _Check:
     def _values(self, X: Floats) -> Procedure[Floats]:
         return (yield from evaluate(X, self.settings.popsize)).values
 
+    def _slide(self, Y: Floats) -> Procedure[None]:
+        """Go up a ladder from each of these steps until the values rise."""
+        x, lowest, box = self.x, np.zeros(len(Y)), reach(self.settings.space, self.x)
+        while Y.any() and (abs(Y) <= np.maximum(abs(x), self.brief.steps)).all():
+            rise = (yield from self._try(np.clip(x + Y, *box))) - self.f
+            falling = rise < lowest + self.brief.slack
+            Y, lowest = _RUNG * Y[falling], np.minimum(lowest, rise)[falling]
+
     def combine(self, walk: bool) -> Procedure[None]:
         """Look for a descent that no one variable has: by a ladder in the direction of least
-        curvature, and then by a walk along any level valley."""
+        curvature, by one along any kink, and then by a walk along any level valley."""
         space, slack, x = self.settings.space, self.brief.slack, self.x
         sides, distances, rises = map(np.concatenate, zip(*self.rungs, strict=True))
         clear, h = np.flatnonzero((rises > slack) & (rises < inf)), np.full(x.size, inf)
@@ -291,14 +300,7 @@ class _Check:
         columns = np.flatnonzero((h > 0) & (x - h > low) & (x + h < high) & ~space.integer)
         if columns.size < 2:
             return
-        h, popsize, Y = h[columns], self.settings.popsize, np.zeros((2, x.size))
-        H = yield from hessian(self._values, x, self.f, columns, h)
-        Y[:, columns] = h * principal_axes(H)[:2]
-        Y, lowest = np.r_[Y, -Y], np.zeros(4)
-        while Y.any() and (abs(Y) <= np.maximum(abs(x), self.brief.steps)).all():
-            rise = (yield from self._try(np.clip(x + Y, low, high))) - self.f
-            falling = rise < lowest + slack
-            Y, lowest = _RUNG * Y[falling], np.minimum(lowest, rise)[falling]
+        h, popsize, step = h[columns], self.settings.popsize, np.zeros(x.size)
 
         def values(part: Floats) -> Procedure[Floats]:
             X, found = np.tile(x, (len(part), 1)), np.full(len(part), inf)
@@ -308,6 +310,15 @@ class _Check:
                 found[inside[k : k + popsize]] = yield from self._try(X[inside[k : k + popsize]])
             return found
 
+        def above(U: Floats) -> Procedure[Floats]:
+            return (yield from values(x[columns] + h * U)) - self.f
+
+        H = yield from hessian(self._values, x, self.f, columns, h)
+        step[columns] = h * principal_axes(H)[0]
+        yield from self._slide(np.array([step, -step]))
+        if self.lowest[0] >= self.f - slack and H.any():
+            step[columns] = h * (yield from way_down(above, H.diagonal(), slack))
+            yield from self._slide(step[None])
         if walk and self.lowest[0] >= self.f - slack and (H.diagonal() > 0).all():
             yield from Valley(x[columns], self.f, h, H, slack).explore(values)
 

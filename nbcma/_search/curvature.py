@@ -30,14 +30,6 @@ def hessian(
 
 
 def principal_axes(H: Floats) -> Floats:
-    """As rows, from the least curvature up. They are 0 if there is no curvature at all.
-
-    At a kink the values rise in proportion to the step, and it is their squares that make a
-    quadratic form. So each axis of H is followed by that form's axis of the same rank.
-    """
-    if not (unit := abs(H).max()):
-        return np.zeros((2 * len(H), len(H)))
-    own = H.diagonal() / unit
-    K = ((2 * H / unit + own + own[:, None]) ** 2 - own**2 - own[:, None] ** 2) / 2
-    np.fill_diagonal(K, own**2)
-    return np.linalg.eigh([H / unit, K])[1].transpose(2, 0, 1).reshape(-1, len(H))
+    """As rows, from the least curvature up. They are 0 if there is no curvature at all."""
+    unit = abs(H).max()
+    return np.linalg.eigh(H / unit)[1].T if unit else np.zeros(H.shape)

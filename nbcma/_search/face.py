@@ -15,6 +15,7 @@ from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
 from .._problem.space import TINY, Space
 from .curvature import hessian, principal_axes
+from .kinks import way_down
 from .probing import Procedure, reach
 from .projection import Projection
 
@@ -57,7 +58,8 @@ class _Face:
                 Y, lowest = Y[falling], np.fmin(lowest, rise)[falling]
 
     def _bend(self) -> Procedure[None]:
-        """Slide along the principal axes of the curvature. Each valley follows one of them."""
+        """Slide along the principal axes of the curvature, and down any kink. Each smooth valley
+        follows one of those axes."""
         Z = self.project.tangents(self.x)
         if (k := len(Z)) < 2:
             return
@@ -70,9 +72,10 @@ class _Face:
             h[level], level = rung / np.sqrt(over), level[~(bends > clear)]
         H = yield from hessian(lambda U: self._rises(U @ Z), np.zeros(k), 0.0, np.arange(k), h)
         if H.any():
-            U = principal_axes(H) * h
-            Y = U / abs(U).max(axis=1, keepdims=True) @ Z
-            yield from self._slide(iter(np.r_[Y, -Y]))
+            axes = principal_axes(H)
+            down = yield from way_down(lambda U: self._rises(U * h @ Z), H.diagonal(), self.slack)
+            U = np.vstack([axes, -axes, *[down] * bool(down.any())]) * h
+            yield from self._slide(iter(U / abs(U).max(axis=1, keepdims=True) @ Z))
 
     def explore(self, pairs: bool) -> Procedure[None]:
         yield from self._slide(self.project.edges(self.x))
