@@ -2,7 +2,7 @@
 
 Each problem is convex in its real variables, or has no other local minimum, so a success anywhere
 but at the known minimum is false. With integers or categories, one that no single step improves is
-not.
+not. A harsh mix has a start or a `sigma0` that is up to 1e9 times too large.
 """
 
 import argparse
@@ -80,7 +80,7 @@ class Mix:
     so that `optimum` stays the minimum.
     """
 
-    def __init__(self, seed, variant=None):
+    def __init__(self, seed, variant=None, harsh=False):
         rng = self.rng = np.random.default_rng([2026, seed])
         names = [*VARIANTS, AUTO, *["cma"] * len(VARIANTS)]
         drawn = str(rng.choice(names))
@@ -126,6 +126,8 @@ class Mix:
         self.options["maxfev"] = 30_000 if n < 50 else 100_000
         if rng.random() < 0.2 and self.variant != AUTO:
             self.options |= {"restarts": str(rng.choice(["ipop", "bipop"])), "max_restarts": 2}
+        if harsh:
+            self._harden()
         kinds = {
             "integers": self.integer & ~self.categorical,
             "categories": self.categorical,
@@ -133,6 +135,18 @@ class Mix:
         }
         self.features += [name for name, mask in kinds.items() if mask.any()]
         self.features += [name for name in ("sigma0", "restarts") if name in self.options]
+
+    def _harden(self):
+        rng, real = self.rng, ~self.integer
+        factor, self.radius = np.where(real, 10.0 ** rng.integers(1, 10), 1.0), np.inf
+        self.features = [name for name in self.features if name != "penalty"]
+        if rng.random() < 0.5:  # seen from afar, these two have kinks
+            self.shape = str(rng.choice(["robust", "cone"]))
+        if rng.random() < 0.25:
+            self.options["sigma0"] = np.where(self.log, 0.5, self.units * factor)
+        else:
+            self.start = np.clip(self.start * factor, self.low, self.high)
+            self.features.append("far")
 
     def _bound(self):
         rng, u = self.rng, self.optimum
@@ -245,8 +259,8 @@ class Outcome(NamedTuple):
     result: object
 
 
-def trial(seed, variant=None):
-    mix = Mix(seed, variant)
+def trial(seed, variant=None, harsh=False):
+    mix = Mix(seed, variant, harsh)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result, args, (calls, outside) = mix.solve()
@@ -270,12 +284,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs=2, default=[0, 20_000], metavar=("FROM", "TO"))
     parser.add_argument("--variant", help="use this one in every mix")
+    parser.add_argument("--harsh", action="store_true", help="start far off, or far too wide")
     parser.add_argument("--jobs", type=int, help="processes (default: all cores)")
     parser.add_argument("--misses", action="store_true", help="list what is unsolved or unclaimed")
     options = parser.parse_args()
     seeds, counts = range(*options.seeds), collections.defaultdict(collections.Counter)
     with ProcessPoolExecutor(options.jobs) as pool:
-        for one in pool.map(trial, seeds, [options.variant] * len(seeds), chunksize=10):
+        run = partial(trial, variant=options.variant, harsh=options.harsh)
+        for one in pool.map(run, seeds, chunksize=10):
             for key in one.variant, "all":
                 claimed = one.solved and one.success
                 counts[key].update(
