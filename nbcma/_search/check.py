@@ -348,9 +348,8 @@ class _Check:
         if exact < inf and (yield from self.at_origin(exact + 100 * BAND * abs(exact - self.f))):
             return None
         brief = self.brief
-        return (
-            yield from gauge(self.settings, self.x, self.f, brief.steps, brief.logs, brief.unit)
-        )
+        point = self.settings.space, self.x, self.f
+        return (yield from gauge(self._values, *point, brief.steps, brief.logs, brief.unit))
 
     def suited_steps(self) -> Floats:
         """For each variable, the longest probe that cost no more than the best one gained."""
@@ -400,7 +399,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         vanished = found if found.size else None
     steps, found_units = state.suited_steps(), None
     raised = bool(state.project and not rises.any() and (yield from state.raised()))
-    if state.project and brief.unit and repeatable:
+    if brief.unit and repeatable and state.f < inf:
         found_units = yield from state.gauge()
     return Finding(
         state.checked,

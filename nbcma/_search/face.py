@@ -15,8 +15,9 @@ from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
 from .._problem.space import TINY, Space
 from .curvature import hessian, principal_axes
+from .gauge import gauge
 from .kinks import way_down
-from .probing import Procedure, reach
+from .probing import Procedure, evaluate, reach
 from .projection import Projection
 
 _RUNGS = np.logspace(-9, -1, 9)  # of the first steps
@@ -150,8 +151,15 @@ class Faces:
         u, plain = exp(self.x), replace(space, low=exp(space.low), high=exp(space.high))
         box, vanished = reach(plain, u), set()
         own = exp(np.fmax(np.maximum(self.x, space.x0), edges))
-        for units in steps, *self.others:
-            sizes = np.where(logs, own, units)
+        choices = [np.where(logs, own, units) for units in (steps, *self.others)]
+
+        def values(U: Floats) -> Procedure[Floats]:
+            return (yield from evaluate(log(U), popsize)).values
+
+        if (own / _MISFIT > u)[logs].any():  # x0 may say nothing about a variable's size
+            found = yield from gauge(values, plain, u, self.f, choices[0], np.zeros_like(logs))
+            choices += [found.steps] if found else []
+        for sizes in choices:
             project = Projection(constraints, plain, u, sizes, self.ctol, self.g)
             face = _Face(
                 u, self.f, self.slack, box, popsize, project, lambda U: self.values(log(U))

@@ -1,9 +1,10 @@
 """How much the objective varies around a point, over the variables' own sizes.
 
 A run's tolerances follow its first steps and first values. Where those were far too large, the
-whole problem can lie within the tolerances. Without constraints `vanishing.py` finds that out.
+whole problem can lie within the tolerances, and the constraints' slopes are too coarse.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 
@@ -11,11 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._native.jit import Floats
-from .._problem.settings import Settings
-from .probing import Procedure, along_axes, evaluate, reach
+from .._problem.space import Space
+from .probing import Procedure, along_axes, reach
 
 _SHARE = 0.1  # of a variable
 _SHORTER = 100.0  # the ratio of the steps that are tried for a variable near 0
+_TOO_LONG = 1e3  # times the step that suits a variable
+
+Values = Callable[[Floats], Procedure[Floats]]
 
 
 @dataclass(frozen=True)
@@ -23,31 +27,40 @@ class Gauge:
     unit: float  # of the values
     steps: Floats  # that change them by no more than that
 
+    def refutes(self, steps: Floats) -> bool:
+        """Whether some of these steps are far too long."""
+        return bool((steps > _TOO_LONG * self.steps).any())
 
-def _changes(settings: Settings, x: Floats, f: float, steps: Floats) -> Procedure[Floats]:
+
+def _changes(values: Values, space: Space, x: Floats, f: float, steps: Floats) -> Procedure[Floats]:
     """What each step does to the value, feasible or not. Of its two ways the milder one counts,
     since the other may meet a penalty."""
     columns = np.flatnonzero(steps)
-    low, high = (array[columns] for array in reach(settings.space, x))
+    low, high = (array[columns] for array in reach(space, x))
     ends = np.clip([(x - steps)[columns], (x + steps)[columns]], low, high)
-    probed = yield from evaluate(along_axes(x, np.tile(columns, 2), ends.ravel()), settings.popsize)
+    found = yield from values(along_axes(x, np.tile(columns, 2), ends.ravel()))
     lengths = abs(ends - x[columns])
-    both = np.where(lengths > 0.5 * lengths.max(axis=0), abs(probed.values - f).reshape(2, -1), inf)
+    both = np.where(lengths > 0.5 * lengths.max(axis=0), abs(found - f).reshape(2, -1), inf)
     changes = np.zeros(x.size)
     changes[columns] = both.min(axis=0)
     return changes
 
 
 def gauge(
-    settings: Settings, x: Floats, f: float, first: Floats, logs: NDArray[np.bool_], usual: float
+    values: Values,
+    space: Space,
+    x: Floats,
+    f: float,
+    first: Floats,
+    logs: NDArray[np.bool_],
+    usual: float = inf,
 ) -> Procedure[Gauge | None]:
     """None unless the values vary far less than by `usual`, the unit that the run has assumed."""
-    space = settings.space
     real = ~space.integer & (space.width > 0)
     own = np.where(logs, _SHARE, _SHARE * abs(x)) * real
     if not own.any():
         return None
-    changes = yield from _changes(settings, x, f, own)
+    changes = yield from _changes(values, space, x, f, own)
     unit = float(changes.max(initial=0.0, where=changes < inf)) / _SHARE
     if not 0 < unit < usual / _SHORTER:
         return None
@@ -57,7 +70,7 @@ def gauge(
     steps[sized] = own[sized]
     long &= ~sized
     while long.any():
-        long &= (yield from _changes(settings, x, f, steps * long)) > unit
+        long &= (yield from _changes(values, space, x, f, steps * long)) > unit
         steps[long] = np.maximum(steps / _SHORTER, own)[long]
         long &= steps > np.maximum(own, 1e-40 * first)
     return Gauge(unit, steps)

@@ -26,7 +26,7 @@ def _shortest_mean(G: Floats) -> Floats:
     try:
         weights = nnls(np.vstack([G.T, np.ones(len(G))]), goal, maxiter=30 * len(G))[0]
     except (RuntimeError, np.linalg.LinAlgError):
-        return goal[:-1]
+        return np.zeros(G.shape[1])
     return np.asarray(weights @ G / (weights.sum() or 1.0))
 
 

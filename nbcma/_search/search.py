@@ -36,7 +36,7 @@ from .runs import (
     still_feasible,
     widen,
 )
-from .verdict import Action, Ending, Verdict, finest_slack, unsettled, worth_pairs
+from .verdict import Action, Ending, Verdict, assumed_unit, finest_slack, unsettled, worth_pairs
 
 
 class Search:
@@ -303,7 +303,8 @@ class Search:
         elif action is Action.EXTEND:
             extend(run)
         elif action is Action.RESCALE:
-            assert finding and finding.gauge
+            assert finding
+            assert finding.gauge
             steps = self.course.steps = finding.gauge.steps
             start = Start(self.method, settings.popsize, tally.best_x.copy(), steps, settled=True)
             self.begin(start, follow_up=True)
@@ -443,7 +444,7 @@ class Search:
             run.penalty.gamma.copy(),
             space.log & ~space.integer,
             settled and end.sure,
-            max(run.record.f_unit, run.record.max_unit),
+            assumed_unit(self.settings, run, end),
         )
         return check(flat, brief, log)
 

@@ -73,6 +73,14 @@ def unsettled(settings: Settings, run: Run, end: "Ending", better: Floats | None
     return bool(_strict(settings) and end.stop in CONVERGED and vague and small)
 
 
+def assumed_unit(settings: Settings, run: Run, end: "Ending") -> float:
+    """The first values' spread if the verdict rests on it, and else 0. It does under constraints,
+    and where the steps gave out before the values agreed."""
+    early = not (end.sure or run.record.flat) and end.slack > _GAIN * abs(end.level)
+    rests = settings.constraints or (_strict(settings) and end.stop in CONVERGED and early)
+    return max(run.record.f_unit, run.record.max_unit) if rests else 0.0
+
+
 def worth_pairs(settings: Settings, run: Run, end: "Ending") -> bool:
     """Whether the check may probe each pair of variables. It is worth a larger share of the run's
     cost where rounding hides differences that ftol would count."""
@@ -283,13 +291,15 @@ class Verdict:
         if claims and unresolved and self.depth < (1 if stop == "precision" else _DEPTHS):
             self.depth, self.retests = self.depth + 1, 0
             return Action.DEEPEN
-        if finding.gauge and self.depth < _DEPTHS:
+        if finding.gauge:
             doubt = max(end.slack, checked - best, abs(best - end.level) - end.below)
             accuracy = _GAIN * max(abs(best), finding.gauge.unit)
             loose = max(1.0, run.record.ftol / TOLERANCE, run.record.xtol / TOLERANCE)
-            if not claims or doubt > loose * accuracy:
-                self.depth += 1
-                return Action.RESCALE
+            if not claims or doubt > loose * accuracy or finding.gauge.refutes(steps):
+                if self.depth < _DEPTHS:
+                    self.depth += 1
+                    return Action.RESCALE
+                claims = exhaustive = False
         if best < inf and not improved and finding.vanished is None:
             if stop == "flat" and finding.basin and not above:
                 return self._confirm(settings, run.tally, "precision", finest_slack(run, best))
