@@ -6,7 +6,7 @@ and further ladders follow the constraints that hold the point.
 The same probes tell which steps would suit a run that goes on from the point.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -17,7 +17,8 @@ from .._problem.settings import Settings
 from .curvature import hessian, principal_axes
 from .face import Faces, other_units
 from .gauge import Gauge, gauge
-from .kinks import way_down
+from .kinks import Kink
+from .plain import Plain
 from .probing import Log, Probed, Procedure, along_axes, evaluate, reach
 from .projection import BAND, Projection
 from .valley import Valley
@@ -33,6 +34,7 @@ _HALVINGS = 40  # in search of the edge of a plateau
 # one of under 30 times a kink.
 _JUMP, _KINK = 1e4, 30.0
 _CLEAR = 100.0  # times the slack: a rise from which a curvature is taken
+MOST_PAIRED = 100  # variables up to which a probe may cost n^2 evaluations
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,10 @@ class _Check:
         self.edges = np.full(self.x.size, np.nan)  # where each variable, going up, begins to matter
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.rungs: list[tuple[Ints, Floats, Floats]] = []  # sides, distances and rises
+
+    @property
+    def improved(self) -> bool:
+        return self.lowest[0] < self.f - self.brief.slack
 
     def _merits(self, probed: Probed) -> Floats:
         if not (constraints := self.settings.constraints):
@@ -286,16 +292,44 @@ class _Check:
             falling = rise < lowest + self.brief.slack
             Y, lowest = _RUNG * Y[falling], np.minimum(lowest, rise)[falling]
 
-    def combine(self, walk: bool) -> Procedure[None]:
-        """Look for a descent that no one variable has: by a ladder in the direction of least
-        curvature, by one along any kink, and then by a walk along any level valley."""
-        space, slack, x = self.settings.space, self.brief.slack, self.x
+    def _clear_steps(self, plain: Plain) -> Floats:
+        """For each variable, a step whose rise is well above the slack. It is inf if none rose."""
+        slack, h = self.brief.slack, np.full(self.x.size, inf)
         sides, distances, rises = map(np.concatenate, zip(*self.rungs, strict=True))
-        clear, h = np.flatnonzero((rises > slack) & (rises < inf)), np.full(x.size, inf)
+        columns = self.column[sides]
+        if plain.logs.any():
+            centre, part = self.x[columns], replace(plain, logs=plain.logs[columns])
+            spans = abs(part.exp(centre + self.sign[sides] * distances) - part.exp(centre))
+            distances = np.where(part.logs, spans, distances)
+        clear = np.flatnonzero((rises > slack) & (rises < inf))
         clear = clear[np.argsort(distances[clear], kind="stable")]
         # Further out than the first rise, the values may grow much faster than a parabola.
-        risen, first = np.unique(self.column[sides[clear]], return_index=True)
+        risen, first = np.unique(columns[clear], return_index=True)
         h[risen] = distances[clear[first]] * np.sqrt(_CLEAR * slack / rises[clear[first]])
+        return h
+
+    def unkink(self) -> Procedure[None]:
+        """Look for a descent along a kink."""
+        plain, popsize = Plain(self.settings.space, self.brief.logs), self.settings.popsize
+        u, h = plain.exp(self.x), self._clear_steps(plain)
+        columns = np.flatnonzero((h > 0) & (h < inf) & ~plain.flat.integer)
+        low, high = reach(plain.space, u)
+
+        def rises(Y: Floats) -> Procedure[Floats]:
+            U, found = np.tile(u, (len(Y), 1)), np.empty(len(Y))
+            U[:, columns] += Y
+            for k in range(0, len(Y), popsize):
+                found[k : k + popsize] = yield from self._try(plain.log(U[k : k + popsize]))
+            return found - self.f
+
+        kink = Kink(rises, (u - low)[columns], (high - u)[columns], self.brief.slack)
+        yield from kink.explore(h[columns])
+
+    def combine(self, walk: bool) -> Procedure[None]:
+        """Look for a descent that no one variable has: by a ladder in the direction of least
+        curvature, and then by a walk along any level valley."""
+        space, slack, x = self.settings.space, self.brief.slack, self.x
+        h = self._clear_steps(Plain(space, np.zeros(x.size, bool)))
         low, high = reach(space, x)
         columns = np.flatnonzero((h > 0) & (x - h > low) & (x + h < high) & ~space.integer)
         if columns.size < 2:
@@ -310,16 +344,10 @@ class _Check:
                 found[inside[k : k + popsize]] = yield from self._try(X[inside[k : k + popsize]])
             return found
 
-        def above(U: Floats) -> Procedure[Floats]:
-            return (yield from values(x[columns] + h * U)) - self.f
-
         H = yield from hessian(self._values, x, self.f, columns, h)
         step[columns] = h * principal_axes(H)[0]
         yield from self._slide(np.array([step, -step]))
-        if self.lowest[0] >= self.f - slack and H.any():
-            step[columns] = h * (yield from way_down(above, H.diagonal(), slack))
-            yield from self._slide(step[None])
-        if walk and self.lowest[0] >= self.f - slack and (H.diagonal() > 0).all():
+        if walk and not self.improved and (H.diagonal() > 0).all():
             yield from Valley(x[columns], self.f, h, H, slack).explore(values)
 
     def move(self) -> bool:
@@ -366,7 +394,7 @@ class _Check:
             j = columns[best]
             landing = abs(self.x[j] + self.sign[sides[best]] * distances[best])
             steps[j] = 0.3 * min(distances[best], max(landing, steps[j]))
-        if self.project and self.lowest[0] < self.f - self.brief.slack:  # it moved several
+        if self.project and self.improved:  # it moved several
             steps = np.maximum(steps, 0.3 * abs(self.lowest[1] - self.x))
         space = self.settings.space
         return np.where(space.integer, 0.25 / np.where(space.log, self.x, 1.0), steps)
@@ -385,8 +413,11 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         kinked |= yield from state.climb()
         if state.project:
             yield from state.faces().explore(state.project)
-        elif brief.pairs and state.rungs and state.lowest[0] >= state.f - brief.slack:
-            yield from state.combine(walk=brief.smooth and not moves and abs(state.f) > gone)
+        elif state.rungs:
+            if brief.pairs and not state.improved:
+                yield from state.combine(walk=brief.smooth and not moves and abs(state.f) > gone)
+            if settings.space.n <= MOST_PAIRED and not (state.improved or settings.noise):
+                yield from state.unkink()
         if moves == _MOVES or not state.move():
             break
     if brief.shape and abs(state.checked) > gone:  # no probe lowers what only rounding has left

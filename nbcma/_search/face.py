@@ -5,7 +5,7 @@ walls of a narrow valley that runs along the constraints.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -13,16 +13,16 @@ from numpy.typing import NDArray
 
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
-from .._problem.space import TINY, Space
+from .._problem.space import Space
 from .curvature import hessian, principal_axes
 from .gauge import gauge
-from .kinks import way_down
+from .kinks import Kink
+from .plain import Plain
 from .probing import Procedure, evaluate, reach
 from .projection import Projection
 
 _RUNGS = np.logspace(-9, -1, 9)  # of the first steps
 _MISFIT = 100.0  # a ratio of a variable's size and its first step that puts the step in doubt
-_LARGEST_LOG = 600.0
 _PLAY = 0.03  # of the slack: more than a probe can gain by where its projection lands
 _CLEAR = 100.0  # times the slack: a curvature that the projection's play cannot spoil
 
@@ -58,30 +58,38 @@ class _Face:
                 falling = ~(rise > lowest + self.slack)
                 Y, lowest = Y[falling], np.fmin(lowest, rise)[falling]
 
-    def _bend(self) -> Procedure[None]:
-        """Slide along the principal axes of the curvature, and down any kink. Each smooth valley
-        follows one of those axes."""
-        Z = self.project.tangents(self.x)
-        if (k := len(Z)) < 2:
-            return
-        h, level, clear = np.zeros(k), np.arange(k), max(_CLEAR * self.slack, 1e-300)
+    def _clear_steps(self, Z: Floats, both: bool) -> Procedure[Floats]:
+        """Along each row, a step whose effect is well above the slack: one way, or both summed."""
+        h, level, clear = np.zeros(len(Z)), np.arange(len(Z)), max(_CLEAR * self.slack, 1e-300)
         for rung in _RUNGS[1:-1]:
-            rises = yield from self._rises(rung * np.r_[Z[level], -Z[level]])
-            bends = abs(rises.reshape(2, -1).sum(axis=0))
+            rises = yield from self._rises(rung * np.vstack([Z[level], -Z[level]][: 1 + both]))
+            bends = abs(rises.reshape(1 + both, level.size).sum(axis=0))
             # Further out, the values may grow much faster than a parabola.
             over = np.fmin(np.fmax(bends, clear), 100 * clear) / clear
             h[level], level = rung / np.sqrt(over), level[~(bends > clear)]
-        H = yield from hessian(lambda U: self._rises(U @ Z), np.zeros(k), 0.0, np.arange(k), h)
-        if H.any():
-            axes = principal_axes(H)
-            down = yield from way_down(lambda U: self._rises(U * h @ Z), H.diagonal(), self.slack)
-            U = np.vstack([axes, -axes, *[down] * bool(down.any())]) * h
-            yield from self._slide(iter(U / abs(U).max(axis=1, keepdims=True) @ Z))
+        return h
 
     def explore(self, pairs: bool) -> Procedure[None]:
+        """Slide along the edges. With `pairs`, also along the principal axes of the curvature,
+        one of which each smooth valley follows, and down any kink."""
         yield from self._slide(self.project.edges(self.x))
-        if pairs:
-            yield from self._bend()
+        if not pairs:
+            return
+        Z, exits = self.project.tangents(self.x), self.project.exits(self.x)
+        if (k := len(Z)) + len(exits) < 2:
+            return
+        h = yield from self._clear_steps(Z, both=True)
+        if k > 1:
+            H = yield from hessian(lambda U: self._rises(U @ Z), np.zeros(k), 0.0, np.arange(k), h)
+            if H.any():
+                U = np.vstack([axes := principal_axes(H), -axes]) * h
+                yield from self._slide(iter(U / abs(U).max(axis=1, keepdims=True) @ Z))
+        h = np.r_[h, (yield from self._clear_steps(exits, both=False))]
+        both, room = np.vstack([Z, exits]), np.ones(h.size)
+        kink = Kink(
+            lambda U: self._rises(U @ both), room * (np.arange(h.size) < k), room, self.slack
+        )
+        yield from kink.explore(h)
 
     def gains_by_growing(self, j: int) -> Procedure[bool]:
         """Whether a positive variable had better be over ten times as large. However little that
@@ -133,7 +141,7 @@ class Faces:
             yield from face.explore(self.pairs)
 
     def straighten(self, steps: Floats, logs: NDArray[np.bool_], edges: Floats) -> Procedure[Ints]:
-        """Probe without the logarithms, which bend a valley and flatten any slope near 0.
+        """Probe without the logarithms.
 
         `edges` are where they begin to matter. Returns those that are too small to matter, though
         larger would help.
@@ -141,26 +149,26 @@ class Faces:
         space, popsize = self.settings.space, self.settings.popsize
         assert self.settings.constraints
 
-        def exp(t: Floats) -> Floats:
-            return np.where(logs, np.exp(np.minimum(t, _LARGEST_LOG)), t)
-
-        def log(U: Floats) -> Floats:
-            return np.clip(np.where(logs, np.log(np.maximum(U, TINY)), U), space.low, space.high)
-
-        constraints = self.settings.constraints.after(log)
-        u, plain = exp(self.x), replace(space, low=exp(space.low), high=exp(space.high))
-        box, vanished = reach(plain, u), set()
-        own = exp(np.fmax(np.maximum(self.x, space.x0), edges))
+        plain = Plain(space, logs)
+        constraints, u, log = (
+            self.settings.constraints.after(plain.log),
+            plain.exp(self.x),
+            plain.log,
+        )
+        box, vanished = reach(plain.space, u), set()
+        own = plain.exp(np.fmax(np.maximum(self.x, space.x0), edges))
         choices = [np.where(logs, own, units) for units in (steps, *self.others)]
 
         def values(U: Floats) -> Procedure[Floats]:
             return (yield from evaluate(log(U), popsize)).values
 
         if (own / _MISFIT > u)[logs].any():  # x0 may say nothing about a variable's size
-            found = yield from gauge(values, plain, u, self.f, choices[0], np.zeros_like(logs))
+            found = yield from gauge(
+                values, plain.space, u, self.f, choices[0], np.zeros_like(logs)
+            )
             choices += [found.steps] if found else []
         for sizes in choices:
-            project = Projection(constraints, plain, u, sizes, self.ctol, self.g)
+            project = Projection(constraints, plain.space, u, sizes, self.ctol, self.g)
             face = _Face(
                 u, self.f, self.slack, box, popsize, project, lambda U: self.values(log(U))
             )

@@ -4,7 +4,6 @@ A run's tolerances follow its first steps and first values. Where those were far
 whole problem can lie within the tolerances, and the constraints' slopes are too coarse.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 
@@ -13,13 +12,11 @@ from numpy.typing import NDArray
 
 from .._native.jit import Floats
 from .._problem.space import Space
-from .probing import Procedure, along_axes, reach
+from .probing import Procedure, Values, along_axes, reach
 
 _SHARE = 0.1  # of a variable
 _SHORTER = 100.0  # the ratio of the steps that are tried for a variable near 0
 _TOO_LONG = 1e3  # times the step that suits a variable
-
-Values = Callable[[Floats], Procedure[Floats]]
 
 
 @dataclass(frozen=True)

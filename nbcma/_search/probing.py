@@ -27,6 +27,7 @@ class Probed(NamedTuple):
 
 
 Procedure = Generator[Floats, Probed, T]
+Values = Callable[[Floats], Procedure[Floats]]  # gives one number for each row
 
 
 def _nothing() -> Floats:

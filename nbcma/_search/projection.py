@@ -141,6 +141,18 @@ class Projection:
         steps[:, self._real[free]] = basis * self._sizes[free]
         return steps
 
+    def exits(self, x: Floats) -> Floats:
+        """As rows, the steps that leave one inequality or bound and keep to all else."""
+        rows, down, up = self._holding(x)
+        J = self._J[rows] / self._norms[rows, None]
+        inverse = np.linalg.pinv(J * (down & up), rcond=1e-6) if J.size else J.T
+        away = np.diag(1.0 * up - down)[up != down]
+        D = np.vstack([-inverse.T[~self._constraints.equal[rows]], away - away @ J.T @ inverse.T])
+        D = D[abs(D).max(axis=1, initial=0.0) > 1e-6]
+        steps = np.zeros((len(D), x.size))
+        steps[:, self._real] = D / abs(D).max(axis=1, keepdims=True, initial=0.0) * self._sizes
+        return steps
+
     def raising(self, x: Floats, j: int) -> Floats:
         """A step of variable j by its size, with what the others must add to keep to all else."""
         rows, down, up = self._holding(x)

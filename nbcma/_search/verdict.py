@@ -15,7 +15,7 @@ from .._kernels.stopping import CANCELLED, EPS, REPORTS, SINGLE, tolerances
 from .._kernels.tally import Tally
 from .._native.jit import Floats
 from .._problem.settings import TOLERANCE, Settings
-from .check import Finding
+from .check import MOST_PAIRED, Finding
 from .mapping import mean_and_stds
 from .outcomes import CONVERGED
 from .projection import BAND
@@ -86,7 +86,7 @@ def worth_pairs(settings: Settings, run: Run, end: "Ending") -> bool:
     cost where rounding hides differences that ftol would count."""
     n, always = settings.space.n, 100 if settings.constraints else 25
     share = 0.3 if EPS * abs(end.level) > run.record.ftol else 0.03
-    cheap = n <= 100 and n * n <= max(always, share * run.record.age * run.batch.lam)
+    cheap = n <= MOST_PAIRED and n * n <= max(always, share * run.record.age * run.batch.lam)
     return cheap and not settings.noise
 
 
