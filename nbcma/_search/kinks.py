@@ -14,10 +14,12 @@ from .._native.jit import Floats
 from .probing import Procedure, Values
 
 _FAR = 100.0  # steps over which a parabola rises 1e4 times, and a kink 100 times
-_RISE = 1e5  # times the slack: at the distance where the gradients are taken
+# Times the slack: the rise at the distance where the gradients are taken. Rounding hides a gentle
+# slope nearby, and a short valley has ended further out.
+_RISES = 1e5, 1e2, 1e8
 _ASIDE = 3e-3  # of that distance: a valley's floor has no gradient
 _DIFFERENCE = 1e-4  # of that distance
-_LEVEL = 1e-4  # of the walls' slope
+_LEVEL = 1e-7  # of the walls' slope
 _RUNGS = 20  # of the ladder down the valley
 
 
@@ -48,27 +50,31 @@ class Kink:
     def _inward(self) -> Floats:
         return np.where(self.up >= self.down, 1.0, -1.0)
 
-    def _sizes(self, h: Floats) -> Procedure[Floats | None]:
-        """Steps that all raise the value alike, or None if the values are smooth."""
-        k, axes = h.size, np.diag(h * self._inward)
+    def _growth(self, h: Floats) -> Procedure[tuple[Floats, Floats] | None]:
+        """Steps that raise the value by the slack, and the powers of a step with which the rise
+        grows. None if the values are smooth."""
+        k, axes, slack = h.size, np.diag(h * self._inward), self.slack
         free = _FAR * h < np.minimum(self.down, self.up)
         Y = np.vstack([axes, -axes[free]])
-        near, far = both = (yield from self._rises(np.vstack([Y, _FAR * Y]))).reshape(2, -1)
+        both = (yield from self._rises(np.vstack([Y, _FAR * Y]))).reshape(2, -1)
         with np.errstate(all="ignore"):
             both[:, np.flatnonzero(free)] += both[:, k:]
             near, far = abs(both[:, :k])
-            powers = np.log(far / near) / np.log(_FAR)
-            sizes = _FAR * h * (_RISE * self.slack / far) ** (1 / np.fmax(1, np.fmin(powers, 2)))
-        sizes = np.where((far > self.slack) & (sizes < np.inf), sizes, 0.0)
-        if (free & (powers < 1.5) & (near > self.slack)).any():
-            return sizes
-        # Each slope away from a bound is straight. A kink between them makes their sum too large.
-        if (held := ~free & (powers < 1.5) & (sizes > 0)).sum() > 1:
-            together = yield from self._rises((sizes * held * self._inward)[None])
-            return sizes if together[0] < (held.sum() - 0.1) * _RISE * self.slack else None
+            powers = np.fmax(1.0, np.fmin(np.log(far / near) / np.log(_FAR), 2.0))
+            sizes = _FAR * h * (slack / far) ** (1 / powers)
+        sizes = np.where((far > slack) & (sizes < np.inf), sizes, 0.0)
+        straight = (powers < 1.5) & (near > slack) & (sizes > 0)
+        if (straight & free).any():
+            return sizes, powers
+        # Slopes away from bounds are straight anyway, but they add up unless there is a kink.
+        if straight.sum() > 1:
+            together = yield from self._rises((_FAR * straight @ axes)[None])
+            if together[0] < 0.99 * far[straight].sum():
+                return sizes, powers
         return None
 
-    def _way_down(self, sizes: Floats) -> Procedure[Floats | None]:
+    def _way_down(self, sizes: Floats, rise: float) -> Procedure[Floats | None]:
+        """Each of the steps `sizes` adds `rise` to the value."""
         k, rng, inward = sizes.size, np.random.default_rng(0), self._inward
         axes = np.diag(inward)
         held = np.minimum(self.down, self.up) < sizes
@@ -77,25 +83,32 @@ class Kink:
             u = d + _ASIDE * rng.standard_normal(k)
             u = np.where(held, abs(u) * inward, u)
             found = yield from self._rises(sizes * np.vstack([d, u, u + _DIFFERENCE * axes]))
-            if found[0] < -self.slack:
+            if found[0] < -min(self.slack, _DIFFERENCE * rise):
                 return np.asarray(sizes * d)
-            if not (abs(found := found / (_RISE * self.slack)) < 1e100).all():
+            if not (abs(found) / 1e100 < rise).all():
                 break
-            G = np.vstack([G, inward * (found[2:] - found[1]) / _DIFFERENCE])
+            G = np.vstack([G, inward * (found[2:] - found[1]) / rise / _DIFFERENCE])
             g = _shortest_mean(G, -axes[held])
             if (length := np.linalg.norm(g)) < _LEVEL:
                 break
             d = -g / length
         return None
 
-    def explore(self, h: Floats) -> Procedure[None]:
-        """Go down any valley until the values rise. The steps h change them by over the slack."""
-        if h.size < 2 or not self.slack or (sizes := (yield from self._sizes(h))) is None:
-            return
-        if (step := (yield from self._way_down(sizes))) is None:
-            return
+    def _slide(self, step: Floats) -> Procedure[float]:
+        """Go up a ladder until the values rise. Returns the gain."""
         lowest = 0.0
         for rung in np.logspace(0, _RUNGS, _RUNGS + 1):
-            if not (rise := (yield from self._rises(rung * step[None]))[0]) < lowest:
-                return
+            if not (rise := float((yield from self._rises(rung * step[None]))[0])) < lowest:
+                break
             lowest = rise
+        return -lowest
+
+    def explore(self, h: Floats) -> Procedure[None]:
+        """Go down any valley. The steps h change the values by more than the slack."""
+        if h.size < 2 or not self.slack or not (growth := (yield from self._growth(h))):
+            return
+        sizes, powers = growth
+        for times in _RISES:
+            step = yield from self._way_down(sizes * times ** (1 / powers), times * self.slack)
+            if step is not None and (yield from self._slide(step)) > self.slack:
+                return
