@@ -20,6 +20,7 @@ _RISES = 1e5, 1e2, 1e8
 _ASIDE = 3e-3  # of that distance: a valley's floor has no gradient
 _DIFFERENCE = 1e-4  # of that distance
 _LEVEL = 1e-7  # of the walls' slope
+_BENT = 1e-3  # of the slopes: how far the differences of one gradient may disagree
 _RUNGS = 20  # of the ladder down the valley
 
 
@@ -73,21 +74,29 @@ class Kink:
                 return sizes, powers
         return None
 
-    def _way_down(self, sizes: Floats, rise: float) -> Procedure[Floats | None]:
+    def _way_down(
+        self, sizes: Floats, rise: float, rng: np.random.Generator
+    ) -> Procedure[Floats | None]:
         """Each of the steps `sizes` adds `rise` to the value."""
-        k, rng, inward = sizes.size, np.random.default_rng(0), self._inward
+        k, inward = sizes.size, self._inward
         axes = np.diag(inward)
         held = np.minimum(self.down, self.up) < sizes
-        G, d = np.zeros((0, k)), inward * k**-0.5
-        for _ in range(4 * k + 4):
+        G, d, misses = np.zeros((0, k)), inward * k**-0.5, 0
+        for _ in range(5 * k + 8):
             u = d + _ASIDE * rng.standard_normal(k)
-            u = np.where(held, abs(u) * inward, u)
-            found = yield from self._rises(sizes * np.vstack([d, u, u + _DIFFERENCE * axes]))
+            u = np.where(held, (abs(u) + _DIFFERENCE) * inward, u)
+            around = u + _DIFFERENCE * np.vstack([axes, -inward])
+            found = yield from self._rises(sizes * np.vstack([d, u, around]))
             if found[0] < -min(self.slack, _DIFFERENCE * rise):
                 return np.asarray(sizes * d)
             if not (abs(found) / 1e100 < rise).all():
                 break
-            G = np.vstack([G, inward * (found[2:] - found[1]) / rise / _DIFFERENCE])
+            slopes = (found[2:] - found[1]) / rise / _DIFFERENCE
+            if abs(slopes.sum()) > _BENT * abs(slopes).sum():  # a kink lay between these points
+                if (misses := misses + 1) > k + 4:
+                    break
+                continue
+            G = np.vstack([G, inward * slopes[:-1]])
             g = _shortest_mean(G, -axes[held])
             if (length := np.linalg.norm(g)) < _LEVEL:
                 break
@@ -107,8 +116,8 @@ class Kink:
         """Go down any valley. The steps h change the values by more than the slack."""
         if h.size < 2 or not self.slack or not (growth := (yield from self._growth(h))):
             return
-        sizes, powers = growth
+        (sizes, powers), rng = growth, np.random.default_rng(0)
         for times in _RISES:
-            step = yield from self._way_down(sizes * times ** (1 / powers), times * self.slack)
+            step = yield from self._way_down(sizes * times ** (1 / powers), times * self.slack, rng)
             if step is not None and (yield from self._slide(step)) > self.slack:
                 return
