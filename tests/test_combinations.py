@@ -86,6 +86,7 @@ def test_mixes_that_tempt_a_false_success(seed):
         *(("cma", k) for k in (192228, 290217, 416744)),
         ("lq-cma", 410765),
         ("xnes", 298968),
+        ("sep-cma", 1022764),
     ],
 )
 def test_a_run_that_collapses_under_constraints_is_not_believed(variant, seed):

@@ -6,7 +6,7 @@ and further ladders follow the constraints that hold the point.
 The same probes tell which steps would suit a run that goes on from the point.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf
 
 import numpy as np
@@ -21,19 +21,16 @@ from .kinks import Kink
 from .plain import Plain
 from .probing import Log, Probed, Procedure, along_axes, evaluate, reach
 from .projection import BAND, Projection
+from .rungs import KINK, RUNG, Rungs
 from .valley import Valley
 from .vanishing import GONE, Descent, Shape
 
-_RUNG = 10.0  # the ratio of successive steps
 _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
 _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
 _HALVINGS = 40  # in search of the edge of a plateau
-# From one rung to the next a smooth minimum rises 100 times. A rise of 1e4 times is a jump, and
-# one of under 30 times a kink.
-_JUMP, _KINK = 1e4, 30.0
-_CLEAR = 100.0  # times the slack: a rise from which a curvature is taken
+_JUMP = 1e4  # times the slack: a first rise that no smooth minimum has
 MOST_PAIRED = 100  # variables up to which a probe may cost n^2 evaluations
 
 
@@ -90,7 +87,7 @@ class _Check:
         self.column, self.sign = np.tile(free, 2), np.repeat([-1.0, 1.0], free.size)
         self.edges = np.full(self.x.size, np.nan)  # where each variable, going up, begins to matter
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
-        self.rungs: list[tuple[Ints, Floats, Floats]] = []  # sides, distances and rises
+        self.rungs = Rungs(self.x, self.column, self.sign, brief.slack)
 
     @property
     def improved(self) -> bool:
@@ -208,8 +205,9 @@ class _Check:
         """Go up the ladder on every side. Returns whether the point lies on a kink."""
         space, brief, column, sign = self.settings.space, self.brief, self.column, self.sign
         slack, centre, integer = brief.slack, self.x[column], space.integer[column]
+        self.rungs = Rungs(self.x, column, sign, slack)
         steps, low, high = (array[column] for array in (brief.steps, *reach(space, self.x)))
-        h = 1e-15 * steps * (centre == 0) if brief.stds is None else _RUNG * brief.stds[column]
+        h = 1e-15 * steps * (centre == 0) if brief.stds is None else RUNG * brief.stds[column]
         h = np.maximum(np.minimum(h, 1e-3 * steps), np.maximum(1e-13 * abs(centre), 1e-40 * steps))
         h = np.where(integer, np.maximum(1.0, np.spacing(abs(centre))), h)
         remote = np.minimum(_REMOTE * np.minimum(np.maximum(abs(centre), steps), 1e200), 1e300)
@@ -235,12 +233,10 @@ class _Check:
             near[sides[flat]], before[sides[flat]] = probe[flat], rise[flat]
             far[sides[edge]], first_rise[sides[edge]] = probe[edge], rise[edge]
             further = np.where(
-                flat, h[sides] < remote[sides], _RUNG * h[sides] <= _LOCAL * steps[sides]
+                flat, h[sides] < remote[sides], RUNG * h[sides] <= _LOCAL * steps[sides]
             )
             further &= (probe > low[sides]) & (probe < high[sides]) & (flat | ~integer[sides])
-            h[sides] *= np.where(
-                flat & (abs(rise) < 1e-4 * slack) & ~integer[sides], _RUNG**2, _RUNG
-            )
+            h[sides] *= np.where(flat & (abs(rise) < 1e-4 * slack) & ~integer[sides], RUNG**2, RUNG)
             sides = sides[further & ~integer[sides] & (rise < inf)]
         if lowest.min(initial=0.0) >= -slack:
             jumps = (first_rise > _JUMP * slack) & (near != centre) & ~integer
@@ -249,7 +245,7 @@ class _Check:
             gentle = (least <= np.maximum(1e-6 * first_rise, _JUMP * slack)) & (least < inf)
             self.basin = bool(jumps.any() and gentle[jumps].all())
         self.edges[space.free] = np.where(near > centre + 1, far, np.nan)[space.n :]
-        kinks = ((first_rise < _KINK * before) | (first_rise == inf)) & ~integer
+        kinks = ((first_rise < KINK * before) | (first_rise == inf)) & ~integer
         walls = (first_rise == inf) & ~integer
         return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
 
@@ -272,11 +268,7 @@ class _Check:
             sides = sides[flat | (rise > _JUMP * slack)]
 
     def faces(self) -> Faces:
-        brief, slopes = self.brief, np.zeros(self.x.size)
-        for sides, distances, rises in self.rungs:  # the longest probe of each variable comes last
-            seen = (abs(rises) > brief.slack) & (rises < inf)
-            with np.errstate(all="ignore"):
-                slopes[self.column[sides[seen]]] = (abs(rises) / distances)[seen]
+        brief, slopes = self.brief, self.rungs.slopes()
         units = other_units(self.settings.space, self.x, brief.steps, slopes, brief.logs)
         point = self.x, self.f, self.g
         return Faces(self.settings, *point, brief.slack, brief.ctol, brief.pairs, units, self._try)
@@ -290,30 +282,16 @@ class _Check:
         while Y.any() and (abs(Y) <= np.maximum(abs(x), self.brief.steps)).all():
             rise = (yield from self._try(np.clip(x + Y, *box))) - self.f
             falling = rise < lowest + self.brief.slack
-            Y, lowest = _RUNG * Y[falling], np.minimum(lowest, rise)[falling]
-
-    def _clear_steps(self, plain: Plain) -> Floats:
-        """For each variable, a step whose rise is well above the slack. It is inf if none rose."""
-        slack, h = self.brief.slack, np.full(self.x.size, inf)
-        sides, distances, rises = map(np.concatenate, zip(*self.rungs, strict=True))
-        columns = self.column[sides]
-        if plain.logs.any():
-            centre, part = self.x[columns], replace(plain, logs=plain.logs[columns])
-            spans = abs(part.exp(centre + self.sign[sides] * distances) - part.exp(centre))
-            distances = np.where(part.logs, spans, distances)
-        clear = np.flatnonzero((rises > slack) & (rises < inf))
-        clear = clear[np.argsort(distances[clear], kind="stable")]
-        # Further out than the first rise, the values may grow much faster than a parabola.
-        risen, first = np.unique(columns[clear], return_index=True)
-        h[risen] = distances[clear[first]] * np.sqrt(_CLEAR * slack / rises[clear[first]])
-        return h
+            Y, lowest = RUNG * Y[falling], np.minimum(lowest, rise)[falling]
 
     def unkink(self) -> Procedure[None]:
         """Look for a descent along a kink."""
-        plain, popsize = Plain(self.settings.space, self.brief.logs), self.settings.popsize
-        u, h = plain.exp(self.x), self._clear_steps(plain)
+        if self.rungs.curve_up(~self.settings.space.integer):
+            return
+        plain = Plain(self.settings.space, self.brief.logs, np.fmax(self.x, self.edges))
+        u, h = plain.exp(self.x), self.rungs.clear_steps(plain)
         columns = np.flatnonzero((h > 0) & (h < inf) & ~plain.flat.integer)
-        low, high = reach(plain.space, u)
+        (low, high), popsize = reach(plain.space, u), self.settings.popsize
 
         def rises(Y: Floats) -> Procedure[Floats]:
             U, found = np.tile(u, (len(Y), 1)), np.empty(len(Y))
@@ -329,7 +307,7 @@ class _Check:
         """Look for a descent that no one variable has: by a ladder in the direction of least
         curvature, and then by a walk along any level valley."""
         space, slack, x = self.settings.space, self.brief.slack, self.x
-        h = self._clear_steps(Plain(space, np.zeros(x.size, bool)))
+        h = self.rungs.clear_steps()
         low, high = reach(space, x)
         columns = np.flatnonzero((h > 0) & (x - h > low) & (x + h < high) & ~space.integer)
         if columns.size < 2:
@@ -356,7 +334,7 @@ class _Check:
         value, x = self.lowest
         if self.project or not self.checked - self.brief.slack <= value < self.f:
             return False
-        self.x, self.f, self.rungs = x, value, []
+        self.x, self.f = x, value
         return True
 
     def raised(self) -> Procedure[bool]:
@@ -384,7 +362,7 @@ class _Check:
         first = self.brief.steps
         if not self.rungs:
             return first
-        sides, distances, rises = map(np.concatenate, zip(*self.rungs, strict=True))
+        sides, distances, rises = self.rungs.joined()
         best, columns = rises.argmin(), self.column[sides]
         cheap = rises <= max(-rises[best], _JUMP * self.brief.slack)
         steps = np.zeros(first.size)
@@ -420,7 +398,8 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
                 yield from state.unkink()
         if moves == _MOVES or not state.move():
             break
-    if brief.shape and abs(state.checked) > gone:  # no probe lowers what only rounding has left
+    # No probe lowers what only rounding has left, unless to nothing.
+    if brief.shape and min(abs(state.checked), abs(state.lowest[0])) > gone:
         unresolved |= state.lowest[0] < state.checked
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
     flat = bool(rises.size and not rises.any())

@@ -11,6 +11,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from .._kernels.stopping import EPS
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
 from .._problem.space import Space
@@ -149,31 +150,27 @@ class Faces:
         space, popsize = self.settings.space, self.settings.popsize
         assert self.settings.constraints
 
-        plain = Plain(space, logs)
-        constraints, u, log = (
-            self.settings.constraints.after(plain.log),
-            plain.exp(self.x),
-            plain.log,
-        )
+        plain = Plain(space, logs, np.fmax(np.maximum(self.x, space.x0), edges))
+        u, log, moving = plain.exp(self.x), plain.log, logs & (space.width > 0)
+        constraints = self.settings.constraints.after(log)
         box, vanished = reach(plain.space, u), set()
-        own = plain.exp(np.fmax(np.maximum(self.x, space.x0), edges))
-        choices = [np.where(logs, own, units) for units in (steps, *self.others)]
+        choices = [np.where(logs, 1.0, units) for units in (steps, *self.others)]
 
         def values(U: Floats) -> Procedure[Floats]:
             return (yield from evaluate(log(U), popsize)).values
 
-        if (own / _MISFIT > u)[logs].any():  # x0 may say nothing about a variable's size
-            found = yield from gauge(
-                values, plain.space, u, self.f, choices[0], np.zeros_like(logs)
-            )
-            choices += [found.steps] if found else []
+        # Neither x0 nor an edge need say how large a variable that has vanished should be.
+        longest = np.where(logs, 1 / EPS, steps)
+        found = yield from gauge(values, plain.space, u, self.f, longest, np.zeros_like(logs))
+        if found and (abs(np.log(found.steps[moving])) > np.log(_MISFIT)).any():
+            choices.append(found.steps)
         for sizes in choices:
             project = Projection(constraints, plain.space, u, sizes, self.ctol, self.g)
             face = _Face(
                 u, self.f, self.slack, box, popsize, project, lambda U: self.values(log(U))
             )
             yield from face.explore(self.pairs)
-            for j in np.flatnonzero(logs & (space.width > 0)).tolist():
+            for j in np.flatnonzero(moving).tolist():
                 if (yield from face.gains_by_growing(j)):
                     vanished.add(j)
         return np.array(sorted(vanished), int)

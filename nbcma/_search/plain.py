@@ -15,12 +15,13 @@ _LARGEST_LOG = 600.0
 class Plain:
     flat: Space  # in which the variables `logs` stand for logarithms
     logs: NDArray[np.bool_]
+    origin: Floats  # the logarithms that become 1, so that nothing overflows where it matters
 
     def exp(self, X: Floats) -> Floats:
-        return np.where(self.logs, np.exp(np.minimum(X, _LARGEST_LOG)), X)
+        return np.where(self.logs, np.exp(np.minimum(X - self.origin, _LARGEST_LOG)), X)
 
     def log(self, U: Floats) -> Floats:
-        X = np.where(self.logs, np.log(np.maximum(U, TINY)), U)
+        X = np.where(self.logs, np.log(np.maximum(U, TINY)) + self.origin, U)
         return np.clip(X, self.flat.low, self.flat.high)
 
     @property
