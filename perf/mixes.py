@@ -137,16 +137,16 @@ class Mix:
         self.features += [name for name in ("sigma0", "restarts") if name in self.options]
 
     def _harden(self):
-        rng, real = self.rng, ~self.integer
-        factor, self.radius = np.where(real, 10.0 ** rng.integers(1, 10), 1.0), np.inf
-        self.features = [name for name in self.features if name != "penalty"]
+        rng = self.rng
+        factor = np.where(self.integer, 1.0, 10.0 ** rng.integers(1, 10))
         if rng.random() < 0.5:  # seen from afar, these two have kinks
             self.shape = str(rng.choice(["robust", "cone"]))
         if rng.random() < 0.25:
             self.options["sigma0"] = np.where(self.log, 0.5, self.units * factor)
         else:
             self.start = np.clip(self.start * factor, self.low, self.high)
-            self.features.append("far")
+            self.radius = np.inf
+            self.features = [*(name for name in self.features if name != "penalty"), "far"]
 
     def _bound(self):
         rng, u = self.rng, self.optimum

@@ -19,7 +19,7 @@ from .face import Faces, other_units
 from .gauge import Gauge, gauge
 from .kinks import Kink
 from .plain import Plain
-from .probing import Log, Probed, Procedure, along_axes, evaluate, reach
+from .probing import MOST_PAIRED, Log, Probed, Procedure, along_axes, evaluate, reach
 from .projection import BAND, Projection
 from .rungs import KINK, RUNG, Rungs
 from .valley import Valley
@@ -31,7 +31,6 @@ _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
 _HALVINGS = 40  # in search of the edge of a plateau
 _JUMP = 1e4  # times the slack: a first rise that no smooth minimum has
-MOST_PAIRED = 100  # variables up to which a probe may cost n^2 evaluations
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from .curvature import hessian, principal_axes
 from .gauge import gauge
 from .kinks import Kink
 from .plain import Plain
-from .probing import Procedure, evaluate, reach
+from .probing import MOST_PAIRED, Procedure, evaluate, reach
 from .projection import Projection
 
 _RUNGS = np.logspace(-9, -1, 9)  # of the first steps
@@ -71,16 +71,16 @@ class _Face:
         return h
 
     def explore(self, pairs: bool) -> Procedure[None]:
-        """Slide along the edges. With `pairs`, also along the principal axes of the curvature,
-        one of which each smooth valley follows, and down any kink."""
+        """Slide along the edges, and down any kink. With `pairs`, also along the principal axes of
+        the curvature, one of which each smooth valley follows."""
         yield from self._slide(self.project.edges(self.x))
-        if not pairs:
+        if self.x.size > MOST_PAIRED and not pairs:
             return
         Z, exits = self.project.tangents(self.x), self.project.exits(self.x)
         if (k := len(Z)) + len(exits) < 2:
             return
         h = yield from self._clear_steps(Z, both=True)
-        if k > 1:
+        if pairs and k > 1:
             H = yield from hessian(lambda U: self._rises(U @ Z), np.zeros(k), 0.0, np.arange(k), h)
             if H.any():
                 U = np.vstack([axes := principal_axes(H), -axes]) * h

@@ -17,6 +17,7 @@ from .._problem.space import Space
 
 T = TypeVar("T")
 NOISE = 1e-9  # relative: values that differ by less may come from a sum in another order
+MOST_PAIRED = 100  # variables up to which a procedure may cost n^2 evaluations
 
 
 class Probed(NamedTuple):

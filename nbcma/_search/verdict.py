@@ -15,9 +15,10 @@ from .._kernels.stopping import CANCELLED, EPS, REPORTS, SINGLE, tolerances
 from .._kernels.tally import Tally
 from .._native.jit import Floats
 from .._problem.settings import TOLERANCE, Settings
-from .check import MOST_PAIRED, Finding
+from .check import Finding
 from .mapping import mean_and_stds
 from .outcomes import CONVERGED
+from .probing import MOST_PAIRED
 from .projection import BAND
 
 _HOPELESS = frozenset({"fixed", "nonfinite", "diverged", "noeffect"})  # no further run can help

@@ -168,3 +168,13 @@ def test_a_narrow_valley_is_followed_along_a_constraint(n, held_by, distance):
         log = Log("check", x, fun(x), settings.constraints(x[None])[0])
         gain = fun(x) - drive(check(settings, brief, log), fun, settings.constraints)[0].lowest[0]
         assert gain > 3e-5 if distance else gain < brief.slack, (seed, gain)
+
+
+@pytest.mark.parametrize(("at_x0", "raised"), [(0.0, True), (1e10, False)])
+def test_a_feasible_plateau_above_the_start_is_told_from_a_constant(at_x0, raised):
+    x, steps = np.full(2, -9.0), np.ones(2)
+    settings = Optimizer([1, 1], 1, constraints=LinearConstraint([1, 1], ub=-5))._search.settings
+    brief = Brief(x, None, steps, 1e-5, np.zeros(1), None, False, np.zeros(1), np.zeros(2, bool))
+    procedure = check(settings, brief, Log("check", x, 1e10, settings.constraints(x[None])[0]))
+    finding = drive(procedure, lambda y: at_x0 if y.min() > 0 else 1e10, settings.constraints)[0]
+    assert finding.raised == raised
