@@ -180,6 +180,15 @@ class Constraints:
             changes = abs(G[1:] - G[0])
         return np.asarray(10 * np.where(changes < inf, changes, 0.0).max(axis=0))
 
+    def _plateau_scale(self, space: Space, x: Floats, logs: Mask) -> Floats:
+        """For a g without a slope at x: its constant term if logarithmic variables have vanished
+        from it, and else its limit or its change since x0."""
+        grown = x + np.outer([30.0, 300.0, 1500.0] * bool(logs.any()), logs)
+        G = self(np.clip(np.vstack([x, space.x0, grown]), space.low, space.high))
+        with np.errstate(invalid="ignore"):
+            other = np.maximum(abs(self.limit), abs(G[0] - G[1]))
+        return np.where((G[2:] != G[0]).any(axis=0), abs(G[0]), other)
+
     def tolerances(self, space: Space, x: Floats, steps: Floats, logs: Mask) -> Floats:
         """The violation of each g that counts as feasible near x.
 
@@ -200,6 +209,8 @@ class Constraints:
             constant = abs(self(np.clip(origin, space.low, space.high)[None])[0])
             known = shrunk & (constant > 1e-15 * scale)
             scale = np.where(known, np.minimum(scale, np.maximum(own, constant)), scale)
+        if (level := self.equal & (scale == 0)).any():
+            scale = np.where(level, self._plateau_scale(space, x, logs), scale)
         factor = np.where((scale > 0) & (scale < _SMALL), scale, np.maximum(1.0, own / _LARGE))
         return np.asarray(EQUALITY_TOLERANCE * factor * self.equal)
 
