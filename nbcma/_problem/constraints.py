@@ -187,7 +187,7 @@ class Constraints:
         G = self(np.clip(np.vstack([x, space.x0, grown]), space.low, space.high))
         with np.errstate(invalid="ignore"):
             other = np.maximum(abs(self.limit), abs(G[0] - G[1]))
-        return np.where((G[2:] != G[0]).any(axis=0), abs(G[0]), other)
+        return np.asarray(np.where((G[2:] != G[0]).any(axis=0), abs(G[0]), other))
 
     def tolerances(self, space: Space, x: Floats, steps: Floats, logs: Mask) -> Floats:
         """The violation of each g that counts as feasible near x.
