@@ -182,12 +182,14 @@ class Constraints:
 
     def _plateau_scale(self, space: Space, x: Floats, logs: Mask) -> Floats:
         """For a g without a slope at x: its constant term if logarithmic variables have vanished
-        from it, and else its limit or its change since x0."""
+        from it, and else its limit or its change between x, x0 and points far off."""
         grown = x + np.outer([30.0, 300.0, 1500.0] * bool(logs.any()), logs)
-        G = self(np.clip(np.vstack([x, space.x0, grown]), space.low, space.high))
+        far = np.clip(1e3 * np.minimum(abs(x), 1e300), 1.0, None) * ~(logs | space.integer)
+        G = self(np.clip(np.vstack([x, space.x0, x - far, x + far, grown]), space.low, space.high))
         with np.errstate(invalid="ignore"):
-            other = np.maximum(abs(self.limit), abs(G[0] - G[1]))
-        return np.asarray(np.where((G[2:] != G[0]).any(axis=0), abs(G[0]), other))
+            changes = abs(G[1:4] - G[0])
+        other = np.maximum(abs(self.limit), np.where(changes < inf, changes, 0.0).max(axis=0))
+        return np.asarray(np.where((G[4:] != G[0]).any(axis=0), abs(G[0]), other))
 
     def tolerances(self, space: Space, x: Floats, steps: Floats, logs: Mask) -> Floats:
         """The violation of each g that counts as feasible near x.

@@ -249,8 +249,9 @@ def test_a_small_equality_is_not_met_where_it_has_no_slope(seed):
     linear = LinearConstraint([1e-9], 2e-9, 2e-9)
     check(minimize(np.sum, [1e7], log=True, constraints=linear, rng=seed), [2])
     saturating = NonlinearConstraint(lambda x: 1e-9 * np.clip(x[0], -1, 5), 2e-9, 2e-9)
-    result = minimize(lambda x: sphere(x + 30), [-20], constraints=saturating, rng=seed)
-    assert result.x[0] == pytest.approx(2, rel=1e-3) or not result.success
+    for given in saturating, {"type": "eq", "fun": lambda x: saturating.fun(x) - 2e-9}:
+        result = minimize(lambda x: sphere(x + 30), [-20], constraints=given, rng=seed)
+        assert result.x[0] == pytest.approx(2, rel=1e-3) or not result.success
 
 
 @seeds
