@@ -6,7 +6,7 @@ and further ladders follow the constraints that hold the point.
 The same probes tell which steps would suit a run that goes on from the point.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -15,22 +15,23 @@ from numpy.typing import NDArray
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
 from .curvature import hessian, principal_axes
-from .face import Faces, other_units
+from .face import Faces, Probes, other_units
 from .gauge import Gauge, gauge
-from .kinks import Kink
+from .kinks import Doubt, Kink
 from .plain import Plain
-from .probing import MOST_PAIRED, Log, Probed, Procedure, along_axes, evaluate, reach
+from .probing import JUMP, NOISE, Log, Probed, Procedure, along_axes, evaluate, extent, reach
 from .projection import BAND, Projection
 from .rungs import KINK, RUNG, Rungs
 from .valley import Valley
 from .vanishing import GONE, Descent, Shape
+from .vicinity import Vicinity
 
 _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
 _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
+_COARSEST = 1e-6  # of the value: the slack on a kink, whose walls can keep a run's values apart
 _HALVINGS = 40  # in search of the edge of a plateau
-_JUMP = 1e4  # times the slack: a first rise that no smooth minimum has
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class Brief:
     logs: NDArray[np.bool_]  # the real variables that stand for logarithms
     smooth: bool = False  # whether the run's values agreed at the point before rounding set in
     unit: float = 0.0  # of the values, as the run's tolerances assume it, if that is to be tested
+    turns: bool = False  # whether the run's steps can turn to follow any straight valley or wall
+    decisive: float = 0.0  # a gain that is sure to count, if that takes more than the slack
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,8 @@ class Finding:
     grain: float = inf  # the least change of the value that a probe made
     gauge: Gauge | None = None  # the units at the point, if they are far below the run's
     raised: bool = False  # under constraints, whether it lies on a plateau above x0
+    unproven: bool = False  # whether a kink may have a way down that neither probes nor run find
+    quiet: bool = True  # whether the point's value has no noise
 
 
 def _between(near: Floats, far: Floats) -> Floats:
@@ -86,11 +91,22 @@ class _Check:
         self.column, self.sign = np.tile(free, 2), np.repeat([-1.0, 1.0], free.size)
         self.edges = np.full(self.x.size, np.nan)  # where each variable, going up, begins to matter
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
-        self.rungs = Rungs(self.x, self.column, self.sign, brief.slack)
+        self.doubt, self.decisive = Doubt.NONE, max(brief.slack, brief.decisive)
+        self.vanished = False
+        self.rungs, self.quiet = Rungs(self.x, self.column, self.sign, brief.slack), True
 
     @property
     def improved(self) -> bool:
         return self.lowest[0] < self.f - self.brief.slack
+
+    @property
+    def refuted(self) -> bool:
+        return self.lowest[0] < self.f - self.decisive
+
+    @property
+    def nothing_left(self) -> bool:
+        """Whether the value is 0, as far as the run or the check can tell."""
+        return self.vanished or abs(self.f) <= self.brief.slack * self.brief.smooth
 
     def _merits(self, probed: Probed) -> Floats:
         if not (constraints := self.settings.constraints):
@@ -137,6 +153,8 @@ class _Check:
         probed = yield from evaluate(X, self.settings.popsize)
         merits = self._merits(probed)
         repeatable = self.f == inf or abs(merits[:2] - self.f).min() <= 0.1 * self.brief.slack
+        first, second = probed.values[:2].tolist()
+        self.quiet = not self.settings.noise or abs(first - second) <= NOISE * abs(first)
         if merits[best := 2 + merits[2:].argmin()] < self.f:
             self.x, self.f, self.g = X[best], float(merits[best]), probed.G[best]
         if self.settings.constraints and self.f < inf:
@@ -238,10 +256,10 @@ class _Check:
             h[sides] *= np.where(flat & (abs(rise) < 1e-4 * slack) & ~integer[sides], RUNG**2, RUNG)
             sides = sides[further & ~integer[sides] & (rise < inf)]
         if lowest.min(initial=0.0) >= -slack:
-            jumps = (first_rise > _JUMP * slack) & (near != centre) & ~integer
+            jumps = (first_rise > JUMP * slack) & (near != centre) & ~integer
             least = first_rise.copy()
             yield from self._find_edges(np.flatnonzero(jumps), near, far, least)
-            gentle = (least <= np.maximum(1e-6 * first_rise, _JUMP * slack)) & (least < inf)
+            gentle = (least <= np.maximum(1e-6 * first_rise, JUMP * slack)) & (least < inf)
             self.basin = bool(jumps.any() and gentle[jumps].all())
         self.edges[space.free] = np.where(near > centre + 1, far, np.nan)[space.n :]
         kinks = ((first_rise < KINK * before) | (first_rise == inf)) & ~integer
@@ -264,13 +282,23 @@ class _Check:
             flat = rise <= slack
             near[sides[flat]], far[sides[~flat]] = probe[flat], probe[~flat]
             rises[sides[~flat]] = rise[~flat]
-            sides = sides[flat | (rise > _JUMP * slack)]
+            sides = sides[flat | (rise > JUMP * slack)]
 
     def faces(self) -> Faces:
         brief, slopes = self.brief, self.rungs.slopes()
         units = other_units(self.settings.space, self.x, brief.steps, slopes, brief.logs)
-        point = self.x, self.f, self.g
-        return Faces(self.settings, *point, brief.slack, brief.ctol, brief.pairs, units, self._try)
+        point, probes = (self.x, self.f, self.g), Probes(self._try, brief.pairs, self.follow)
+        sizes = extent(self.settings.space, self.x, brief.steps)
+        return Faces(self.settings, *point, brief.slack, brief.ctol, sizes, units, probes)
+
+    def follow(self, around: Vicinity, h: Floats, extent: Floats) -> Procedure[None]:
+        """Look for a descent along a kink, unless there is one already."""
+        if not self.quiet or self.refuted:
+            return
+        value = inf if self.nothing_left else abs(self.f)
+        kink = Kink(replace(around, slack=min(around.slack, _COARSEST * value)), h, extent)
+        doubt = yield from kink.explore(value, self.decisive, self.brief.turns)
+        self.doubt = max(self.doubt, doubt)
 
     def _values(self, X: Floats) -> Procedure[Floats]:
         return (yield from evaluate(X, self.settings.popsize)).values
@@ -284,23 +312,20 @@ class _Check:
             Y, lowest = RUNG * Y[falling], np.minimum(lowest, rise)[falling]
 
     def unkink(self) -> Procedure[None]:
-        """Look for a descent along a kink."""
-        if self.rungs.curve_up(~self.settings.space.integer):
+        """The kinks of a point that no constraint holds."""
+        space, brief = self.settings.space, self.brief
+        if self.rungs.curve_up(~space.integer):
             return
-        plain = Plain(self.settings.space, self.brief.logs, np.fmax(self.x, self.edges))
-        u, h = plain.exp(self.x), self.rungs.clear_steps(plain)
-        columns = np.flatnonzero((h > 0) & (h < inf) & ~plain.flat.integer)
-        (low, high), popsize = reach(plain.space, u), self.settings.popsize
+        plain = Plain(space, brief.logs, np.fmax(self.x, self.edges))
+        u, h = plain.exp(self.x), np.where(space.integer, inf, self.rungs.first_rises(plain))
 
         def rises(Y: Floats) -> Procedure[Floats]:
-            U, found = np.tile(u, (len(Y), 1)), np.empty(len(Y))
-            U[:, columns] += Y
-            for k in range(0, len(Y), popsize):
-                found[k : k + popsize] = yield from self._try(plain.log(U[k : k + popsize]))
-            return found - self.f
+            return (yield from self._try(plain.log(u + Y))) - self.f
 
-        kink = Kink(rises, (u - low)[columns], (high - u)[columns], self.brief.slack)
-        yield from kink.explore(h[columns])
+        room = abs(np.array(reach(plain.space, u)) - u)
+        around = Vicinity(rises, room, brief.slack, self.settings.popsize)
+        sizes = np.where(brief.logs, u, extent(space, self.x, brief.steps))
+        yield from self.follow(around, h, sizes)
 
     def combine(self, walk: bool) -> Procedure[None]:
         """Look for a descent that no one variable has: by a ladder in the direction of least
@@ -363,7 +388,7 @@ class _Check:
             return first
         sides, distances, rises = self.rungs.joined()
         best, columns = rises.argmin(), self.column[sides]
-        cheap = rises <= max(-rises[best], _JUMP * self.brief.slack)
+        cheap = rises <= max(-rises[best], JUMP * self.brief.slack)
         steps = np.zeros(first.size)
         np.maximum.at(steps, columns[cheap], distances[cheap])
         steps = np.minimum(np.where(steps > 0, steps, 1e-3 * first), first)
@@ -380,21 +405,24 @@ class _Check:
 def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     state = _Check(settings, brief, log)
     repeatable = yield from state.settle()
+    if not (state.quiet or settings.space.discrete or brief.logs.any()):
+        return Finding(state.f, brief.steps, quiet=False)
     if settings.space.choices.size and repeatable and state.f < inf:
         yield from state.choose()
     unresolved, gone = False, GONE * abs(state.f)
     if brief.shape and repeatable and state.f < inf:
-        unresolved = not (yield from state.vanishes(brief.shape))
+        state.vanished = yield from state.vanishes(brief.shape)
+        unresolved = not state.vanished
     kinked, state.checked = False, state.f
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()
+        state.doubt = Doubt.NONE
         if state.project:
             yield from state.faces().explore(state.project)
         elif state.rungs:
-            if brief.pairs and not state.improved:
+            if brief.pairs and not state.refuted:
                 yield from state.combine(walk=brief.smooth and not moves and abs(state.f) > gone)
-            if settings.space.n <= MOST_PAIRED and not (state.improved or settings.noise):
-                yield from state.unkink()
+            yield from state.unkink()
         if moves == _MOVES or not state.move():
             break
     # No probe lowers what only rounding has left, unless to nothing.
@@ -414,7 +442,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         state.checked,
         steps,
         repeatable,
-        kinked,
+        kinked or state.doubt is Doubt.RETEST,
         flat,
         state.basin,
         unresolved,
@@ -423,4 +451,6 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         state.grain,
         found_units,
         raised,
+        state.doubt is Doubt.OPEN,
+        state.quiet,
     )

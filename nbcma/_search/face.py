@@ -5,7 +5,7 @@ walls of a narrow valley that runs along the constraints.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -17,15 +17,24 @@ from .._problem.settings import Settings
 from .._problem.space import Space
 from .curvature import hessian, principal_axes
 from .gauge import gauge
-from .kinks import Kink
 from .plain import Plain
-from .probing import MOST_PAIRED, Procedure, evaluate, reach
+from .probing import Procedure, Values, evaluate, reach
 from .projection import Projection
+from .vicinity import SIGNS, Vicinity, moved
 
 _RUNGS = np.logspace(-9, -1, 9)  # of the first steps
 _MISFIT = 100.0  # a ratio of a variable's size and its first step that puts the step in doubt
 _PLAY = 0.03  # of the slack: more than a probe can gain by where its projection lands
 _CLEAR = 100.0  # times the slack: a curvature that the projection's play cannot spoil
+
+
+@dataclass(frozen=True)
+class Probes:
+    """What the check lends."""
+
+    values: Values
+    pairs: bool  # whether the curvature is worth its cost
+    follow: Callable[[Vicinity, Floats, Floats], Procedure[None]]  # any kink, as `Kink` is told
 
 
 @dataclass(frozen=True)
@@ -37,8 +46,9 @@ class _Face:
     slack: float
     box: tuple[Floats, Floats]
     popsize: int
+    extent: Floats
     project: Projection
-    values: Callable[[Floats], Procedure[Floats]]
+    probes: Probes
 
     def _rises(self, Y: Floats) -> Procedure[Floats]:
         """After each step and its projection. NaN where that found nothing feasible."""
@@ -47,8 +57,8 @@ class _Face:
             probes = map(self.project, np.clip(self.x + Y[k : k + self.popsize], *self.box))
             X, feasible = map(np.array, zip(*probes, strict=True))
             if feasible.any():
-                rises[k + np.flatnonzero(feasible)] = (yield from self.values(X[feasible])) - self.f
-        return rises
+                rises[k + np.flatnonzero(feasible)] = yield from self.probes.values(X[feasible])
+        return np.asarray(rises - self.f)
 
     def _slide(self, directions: Iterator[Floats]) -> Procedure[None]:
         """Go up a ladder in each direction until the values rise."""
@@ -59,38 +69,46 @@ class _Face:
                 falling = ~(rise > lowest + self.slack)
                 Y, lowest = Y[falling], np.fmin(lowest, rise)[falling]
 
-    def _clear_steps(self, Z: Floats, both: bool) -> Procedure[Floats]:
-        """Along each row, a step whose effect is well above the slack: one way, or both summed."""
+    def _clear_steps(self, Z: Floats) -> Procedure[Floats]:
+        """Along each row, a step whose effect both ways, summed, is well above the slack."""
         h, level, clear = np.zeros(len(Z)), np.arange(len(Z)), max(_CLEAR * self.slack, 1e-300)
         for rung in _RUNGS[1:-1]:
-            rises = yield from self._rises(rung * np.vstack([Z[level], -Z[level]][: 1 + both]))
-            bends = abs(rises.reshape(1 + both, level.size).sum(axis=0))
+            rises = yield from self._rises(rung * np.vstack([Z[level], -Z[level]]))
+            bends = abs(rises.reshape(2, level.size).sum(axis=0))
             # Further out, the values may grow much faster than a parabola.
             over = np.fmin(np.fmax(bends, clear), 100 * clear) / clear
             h[level], level = rung / np.sqrt(over), level[~(bends > clear)]
         return h
 
-    def explore(self, pairs: bool) -> Procedure[None]:
-        """Slide along the edges, and down any kink. With `pairs`, also along the principal axes of
-        the curvature, one of which each smooth valley follows."""
+    def _curve(self) -> Procedure[None]:
+        """Slide along the principal axes of the curvature. Each smooth valley follows one."""
+        if (k := len(Z := self.project.tangents(self.x))) < 2:
+            return
+        h = yield from self._clear_steps(Z)
+        H = yield from hessian(lambda U: self._rises(U @ Z), np.zeros(k), 0.0, np.arange(k), h)
+        if H.any():
+            U = np.vstack([axes := principal_axes(H), -axes]) * h
+            yield from self._slide(iter(U / abs(U).max(axis=1, keepdims=True) @ Z))
+
+    def _unkink(self) -> Procedure[None]:
+        steps, room, extent = self.project.coordinates(self.x, self.extent)
+        around = Vicinity(lambda U: self._rises(steps(U)), room, self.slack, self.popsize)
+        if (k := room.shape[1]) < 2:
+            return
+        h = np.where(room > 0, np.inf, 0.0)
+        for rung in _RUNGS[:-1]:
+            sides = np.nonzero(h == np.inf)
+            rises = yield from around.rises(moved(np.zeros(k), sides[1], rung * SIGNS[sides[0], 0]))
+            h[sides] = np.where(rises > _CLEAR * self.slack, rung, np.inf)
+        h[h == np.inf] = _RUNGS[-2]
+        yield from self.probes.follow(around, h, extent)
+
+    def explore(self) -> Procedure[None]:
+        """Slide along the edges, and down any valley."""
         yield from self._slide(self.project.edges(self.x))
-        if self.x.size > MOST_PAIRED and not pairs:
-            return
-        Z, exits = self.project.tangents(self.x), self.project.exits(self.x)
-        if (k := len(Z)) + len(exits) < 2:
-            return
-        h = yield from self._clear_steps(Z, both=True)
-        if pairs and k > 1:
-            H = yield from hessian(lambda U: self._rises(U @ Z), np.zeros(k), 0.0, np.arange(k), h)
-            if H.any():
-                U = np.vstack([axes := principal_axes(H), -axes]) * h
-                yield from self._slide(iter(U / abs(U).max(axis=1, keepdims=True) @ Z))
-        h = np.r_[h, (yield from self._clear_steps(exits, both=False))]
-        both, room = np.vstack([Z, exits]), np.ones(h.size)
-        kink = Kink(
-            lambda U: self._rises(U @ both), room * (np.arange(h.size) < k), room, self.slack
-        )
-        yield from kink.explore(h)
+        if self.probes.pairs:
+            yield from self._curve()
+        yield from self._unkink()
 
     def gains_by_growing(self, j: int) -> Procedure[bool]:
         """Whether a positive variable had better be over ten times as large. However little that
@@ -128,9 +146,9 @@ class Faces:
     g: Floats
     slack: float
     ctol: Floats
-    pairs: bool  # whether the curvature is worth its cost
+    extent: Floats  # how far off a better point may lie
     others: list[Floats]  # units besides the first steps
-    values: Callable[[Floats], Procedure[Floats]]
+    probes: Probes
 
     def explore(self, first: Projection) -> Procedure[None]:
         settings, constraints, x = self.settings, self.settings.constraints, self.x
@@ -138,8 +156,10 @@ class Faces:
         space, box = settings.space, reach(settings.space, x)
         rest = [Projection(constraints, space, x, own, self.ctol, self.g) for own in self.others]
         for project in first, *rest:
-            face = _Face(x, self.f, self.slack, box, settings.popsize, project, self.values)
-            yield from face.explore(self.pairs)
+            face = _Face(
+                x, self.f, self.slack, box, settings.popsize, self.extent, project, self.probes
+            )
+            yield from face.explore()
 
     def straighten(self, steps: Floats, logs: NDArray[np.bool_], edges: Floats) -> Procedure[Ints]:
         """Probe without the logarithms.
@@ -164,12 +184,12 @@ class Faces:
         found = yield from gauge(values, plain.space, u, self.f, longest, np.zeros_like(logs))
         if found and (abs(np.log(found.steps[moving])) > np.log(_MISFIT)).any():
             choices.append(found.steps)
+        probes = replace(self.probes, values=lambda U: self.probes.values(log(U)))
+        extent = np.where(logs, u, self.extent)
         for sizes in choices:
             project = Projection(constraints, plain.space, u, sizes, self.ctol, self.g)
-            face = _Face(
-                u, self.f, self.slack, box, popsize, project, lambda U: self.values(log(U))
-            )
-            yield from face.explore(self.pairs)
+            face = _Face(u, self.f, self.slack, box, popsize, extent, project, probes)
+            yield from face.explore()
             for j in np.flatnonzero(moving).tolist():
                 if (yield from face.gains_by_growing(j)):
                     vanished.add(j)

@@ -17,6 +17,7 @@ from .._problem.space import Space
 
 T = TypeVar("T")
 NOISE = 1e-9  # relative: values that differ by less may come from a sum in another order
+JUMP = 1e4  # times the slack: a first rise that no smooth minimum has
 MOST_PAIRED = 100  # variables up to which a procedure may cost n^2 evaluations
 
 
@@ -115,6 +116,12 @@ def reach(space: Space, x: Floats) -> tuple[Floats, Floats]:
             for bound in (space.low, space.high)
         )
     return low, high
+
+
+def extent(space: Space, x: Floats, steps: Floats) -> Floats:
+    """How far from x a better point may lie. First steps count until the search has left them."""
+    travelled = abs(x - space.x0)
+    return np.where(travelled < steps, steps, np.minimum(abs(x), travelled))
 
 
 def evaluate(X: Floats, popsize: int) -> Procedure[Probed]:

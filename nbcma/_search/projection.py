@@ -4,12 +4,12 @@ Where k constraints meet, one sample in 2^k is feasible, and with an equality ne
 run can converge on a solution without ever having seen it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import null_space
+from scipy.linalg import null_space, qr
 from scipy.optimize import nnls
 
 from .._kernels.stopping import EPS
@@ -141,17 +141,34 @@ class Projection:
         steps[:, self._real[free]] = basis * self._sizes[free]
         return steps
 
-    def exits(self, x: Floats) -> Floats:
-        """As rows, the steps that leave one inequality or bound and keep to all else."""
+    def coordinates(
+        self, x: Floats, extent: Floats
+    ) -> tuple[Callable[[Floats], Floats], Floats, Floats]:
+        """A map from rows of coordinates to steps, the room down and up each, and their extent.
+
+        Some variables keep the constraints that hold x. Each of the others is a coordinate, and so
+        is the distance from each of those inequalities. No n by n matrix is needed.
+        """
         rows, down, up = self._holding(x)
-        J = self._J[rows] / self._norms[rows, None]
-        inverse = np.linalg.pinv(J * (down & up), rcond=1e-6) if J.size else J.T
-        away = np.diag(1.0 * up - down)[up != down]
-        D = np.vstack([-inverse.T[~self._constraints.equal[rows]], away - away @ J.T @ inverse.T])
-        D = D[abs(D).max(axis=1, initial=0.0) > 1e-6]
-        steps = np.zeros((len(D), x.size))
-        steps[:, self._real] = D / abs(D).max(axis=1, keepdims=True, initial=0.0) * self._sizes
-        return steps
+        J, basic = self._J[rows] / self._norms[rows, None], np.zeros(down.size, bool)
+        inverse = np.zeros(J.T.shape)
+        if J.size:
+            R, order = qr(J * (down & up), mode="r", pivoting=True)
+            basic[order[: (abs(R.diagonal()) > 1e-6 * abs(R[0, 0])).sum()]] = True
+            inverse = np.linalg.pinv(J * basic, rcond=1e-6)
+        exits = -inverse.T[~self._constraints.equal[rows]]
+        exits = exits[exits.any(axis=1)]
+        exits /= abs(exits).max(axis=1, keepdims=True, initial=0.0)
+        own = ~basic & (down | up)
+
+        def steps(U: Floats) -> Floats:
+            D, Y = np.zeros((len(U), own.size)), np.zeros((len(U), x.size))
+            D[:, own] = U[:, len(exits) :]
+            Y[:, self._real] = (D - D @ J.T @ inverse.T + U[:, : len(exits)] @ exits) * self._sizes
+            return Y
+
+        room = np.c_[np.tile([[0.0], [1.0]], len(exits)), [down[own], up[own]]]
+        return steps, room, np.r_[np.zeros(len(exits)), (extent[self._real] / self._sizes)[own]]
 
     def raising(self, x: Floats, j: int) -> Floats:
         """A step of variable j by its size, with what the others must add to keep to all else."""

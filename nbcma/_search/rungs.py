@@ -40,15 +40,26 @@ class Rungs(list[tuple[Ints, Floats, Floats]]):
             found[:, sides[clear]] = rises[clear], found[0, sides[clear]]
         return bool((found[1] / KINK > found[0])[real[self.column] & ~np.isnan(found[0])].all())
 
-    def clear_steps(self, plain: Plain | None = None) -> Floats:
+    def first_rises(self, plain: Plain) -> Floats:
+        """Down and up each variable, without logarithms: a step that reaches the first rise or
+        wall, and clearly so. It is inf if there was none."""
+        sides, distances, rises = self.joined()
+        columns, signs, h = self.column[sides], self.sign[sides], np.full((2, self.x.size), inf)
+        part, centre = (
+            Plain(plain.flat, plain.logs[columns], plain.origin[columns]),
+            self.x[columns],
+        )
+        spans = abs(part.exp(centre + signs * distances) - part.exp(centre))
+        risen = rises > self.slack
+        longer = np.sqrt(np.maximum(4.0, _CLEAR * self.slack / rises[risen]))
+        steps = np.where(part.logs, spans, distances)[risen] * longer
+        np.minimum.at(h, (1 * (signs[risen] > 0), columns[risen]), steps)
+        return h
+
+    def clear_steps(self) -> Floats:
         """For each variable, a step whose rise is well above the slack. It is inf if none rose."""
         sides, distances, rises = self.joined()
         columns, h = self.column[sides], np.full(self.x.size, inf)
-        if plain:
-            centre = self.x[columns]
-            part = Plain(plain.flat, plain.logs[columns], plain.origin[columns])
-            spans = abs(part.exp(centre + self.sign[sides] * distances) - part.exp(centre))
-            distances = np.where(part.logs, spans, distances)
         clear = np.flatnonzero((rises > self.slack) & (rises < inf))
         clear = clear[np.argsort(distances[clear], kind="stable")]
         # Further out than the first rise, the values may grow much faster than a parabola.

@@ -418,6 +418,12 @@ class Search:
             self._probing = Probing(self.log, self._make_procedure)
         return self._probing
 
+    @property
+    def _turns(self) -> bool:
+        """Whether the run can follow any valley that is straight in the user's variables."""
+        bent = self.settings.space.logs or self.settings.constraints
+        return bool(self.run.dist.U.size and not (bent or self.method.collapses))
+
     def _make_procedure(self) -> Procedure[object]:
         run, log, space, flat = self.run, self.log, self.settings.space, self.settings.flat
         if log.name == "survey":
@@ -445,6 +451,9 @@ class Search:
             space.log & ~space.integer,
             settled and end.sure,
             assumed_unit(self.settings, run, end),
+            self._turns,
+            min(end.limit, max(end.slack, end.below + (end.above if run.on_penalize else 0.0)))
+            * settled,
         )
         return check(flat, brief, log)
 

@@ -301,6 +301,8 @@ class Verdict:
                     self.depth += 1
                     return Action.RESCALE
                 claims = exhaustive = False
+        if finding.unproven and not improved:
+            return self._close(failure, best, 0.0)
         if best < inf and not improved and finding.vanished is None:
             if stop == "flat" and finding.basin and not above:
                 return self._confirm(settings, run.tally, "precision", finest_slack(run, best))

@@ -1,0 +1,44 @@
+"""A second opinion on a point that has no gradients to go by, as against a wall of NaN.
+
+CMA-ES with a full covariance starts afresh around it. On a slope that run comes to rest somewhere
+else, higher or lower. Only at a minimum does it return to the same value.
+"""
+
+from math import inf
+
+import numpy as np
+
+from .._kernels import loop
+from .._native.calls import direct
+from .._native.jit import Floats
+from .._problem.settings import TOLERANCE, Limits, Restarts, Settings
+from .._problem.space import Space
+from .._variants import resolve
+from .probing import Procedure
+from .runs import Start, new_run
+from .vicinity import SIGNS, Vicinity
+
+
+def rerun(
+    around: Vicinity, start: Floats, steps: Floats, rng: np.random.Generator
+) -> Procedure[float]:
+    """How far above the point the run ends. It is negative if the run has gained."""
+    box = SIGNS * around.room / steps
+    space = Space.parse(np.clip(start / steps, *box), 1.0, list(box.T), None)
+    lam = around.popsize * -(-space.default_popsize() // around.popsize)  # in whole batches
+    limits, method = Limits.parse(None, None, None, TOLERANCE, TOLERANCE), resolve("cma")
+    settings = Settings(space, method, lam, limits, Restarts(None, 0), False, None, False)
+    run = new_run(settings, Start(method, lam, space.x0, space.capped(np.ones(steps.size))))
+    run.tally.rng[:], run.record.f_unit = rng.integers(1, 2**63, 4), 1.0
+    ask, tell, lowest = direct(loop.ask), direct(loop.tell), inf
+    while not run.record.report:
+        ask(run)
+        rises = yield from around.rises(steps * run.batch.X[:lam])
+        rises = np.sort(values := np.where(np.isnan(rises), inf, rises))
+        lowest = min(lowest, float(rises[0]))
+        if rises[lam // 4] < min(lowest, 0.0) + around.slack:
+            break
+        with np.errstate(over="ignore"):
+            run.batch.values[:lam] = values / around.slack * 100 * TOLERANCE
+        tell(run)
+    return lowest

@@ -1,0 +1,95 @@
+"""How the values rise on each side of each variable, and which variables share a kink or a wall.
+
+Arrays with two rows have an entry for each side.
+"""
+
+from math import inf
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._native.jit import Floats
+from .probing import JUMP, Procedure
+from .vicinity import SIGNS, Vicinity, moved
+
+Mask = NDArray[np.bool_]
+
+_FAR = 100.0  # steps over which a parabola rises 1e4 times, and a kink 100 times
+_STEEP = 1e3  # times the slope of the other side: as good as a wall,
+_STEEP_AT = 1e5  # where the values have risen by so many times the slack
+_SAME = 0.02  # of a rise: what a smooth coupling may change it by
+_RUNGS = 30
+
+
+class Sides:
+    def __init__(self, around: Vicinity, h: Floats, rng: np.random.Generator) -> None:
+        """The steps h raise the values by more than the slack. They are inf where none does."""
+        self.around, self.rng, self.origin = around, rng, np.zeros(h.shape[1])
+        roomy = (around.inward == SIGNS) | (_FAR * h < around.room)
+        self.h = np.where((h < inf) & roomy, h, 0.0)
+
+    def _along(self, base: Floats, h: Floats) -> Procedure[Floats]:
+        """The rise at the base with one variable set to a step of h. NaN where h is 0."""
+        found, sides = np.full(h.shape, np.nan), np.nonzero(h)
+        found[sides] = yield from self.around.rises(moved(base, sides[-1], (SIGNS * h)[sides]))
+        return found
+
+    def steps(self, times: float) -> Floats:
+        """Those that raise the value by so many times the slack. NaN into walls, or if unknown."""
+        return np.asarray(self.sizes * times ** (1 / self.powers))
+
+    def measure(self) -> Procedure[Mask]:
+        """Find the walls, and how the values grow elsewhere. Returns the variables that are not
+        seen to curve up both ways."""
+        h, slack = self.h, self.around.slack
+        self.near, far = yield from self._along(self.origin, np.array([h, _FAR * h]))
+        near, far = abs(self.near), abs(far)
+        with np.errstate(all="ignore"):
+            self.walls = (near == inf) | ((near > JUMP * slack) & (far < 3 * near))
+            far = np.where(far < inf, far, _FAR * near)
+            self.powers = np.fmax(1.0, np.fmin(np.log(far / near) / np.log(_FAR), 2.0))
+            sizes = _FAR * h * (slack / far) ** (1 / self.powers)
+            self.sizes = np.where((far > slack) & ~self.walls, sizes, np.nan)
+            self.walls |= _STEEP * self.steps(_STEEP_AT) < self.steps(_STEEP_AT)[::-1]
+        self.sizes[self.walls] = np.nan
+        known = self.sizes > 0
+        self.one_sided = (known | self.walls).any(axis=0) & ~known.all(axis=0)
+        return np.asarray(self.one_sided | (known & (self.powers < 1.5)).any(axis=0))
+
+    def away(self, times: float) -> Floats:
+        """A random step of each variable that keeps clear of walls."""
+        down, up = np.nan_to_num(np.minimum(self.steps(times), self.around.room / 2))
+        upwards = (up > 0) & ((down == 0) | (self.rng.random(up.size) < 0.5))
+        return np.asarray(np.where(upwards, up, -down) * self.rng.uniform(0.5, 1.0, up.size))
+
+    def shared(self, sharp: Mask) -> Procedure[Mask]:
+        """The sharp variables whose steps have another effect once the others have moved."""
+        slack, columns = self.around.slack, np.flatnonzero(sharp)
+        largest = abs(self.near[(self.sizes > 0) & sharp]).max(initial=0.0)
+        depth = _FAR * max(_FAR, largest / slack)
+        self.base, levels = self.away(depth) * sharp, np.full(sharp.size, np.nan)
+        bases = moved(self.base, columns, self.origin[sharp])
+        levels[sharp] = yield from self.around.rises(bases)
+        there = yield from self._along(self.base, self.h * sharp)
+        with np.errstate(invalid="ignore"):
+            change, near = there - levels, self.near
+            same = (change == near) | (
+                abs(change - near) < np.minimum(_SAME * abs(near) + slack, 1e300)
+            )
+        return np.asarray(sharp & (~(same | np.isnan(near)).all(axis=0) | (self.base == 0)))
+
+    def size_up(self, shared: Mask) -> Procedure[None]:
+        """A wall may be all that a variable has met. Measure those where the others have left it."""
+        slack, base = self.around.slack, self.away(_FAR**2) * shared
+        known = (self.sizes > 0).any(axis=0)
+        again = shared & self.one_sided & ~(known & self.walls.any(axis=0))
+        base[again], h = 0.0, np.fmin(self.h, self.steps(_FAR)) * again
+        level, depth = (yield from self.around.rises([base])), _FAR**2 if base.any() else 1.0
+        for _ in range(_RUNGS):
+            with np.errstate(invalid="ignore"):
+                change = abs((yield from self._along(base, h)) - level)
+            seen = (h > 0) & (~(change < _FAR * slack) | (h > self.around.room))
+            sizes = h / np.fmax(1.0, np.fmin(change / slack, depth))
+            longer = seen & ~(sizes < _FAR * self.sizes)
+            self.sizes[longer], self.powers[longer] = sizes[longer], 1.0
+            h = np.where(seen, 0.0, 10 * h)
