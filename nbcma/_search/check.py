@@ -6,7 +6,7 @@ and further ladders follow the constraints that hold the point.
 The same probes tell which steps would suit a run that goes on from the point.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf
 
 import numpy as np
@@ -17,7 +17,7 @@ from .._problem.settings import Settings
 from .curvature import hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .gauge import Gauge, gauge
-from .kinks import Doubt, Kink
+from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
 from .probing import JUMP, NOISE, Log, Probed, Procedure, along_axes, evaluate, extent, reach
 from .projection import BAND, Projection
@@ -30,7 +30,6 @@ _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
 _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
-_COARSEST = 1e-6  # of the value: the slack on a kink, whose walls can keep a run's values apart
 _HALVINGS = 40  # in search of the edge of a plateau
 
 
@@ -255,7 +254,7 @@ class _Check:
             further &= (probe > low[sides]) & (probe < high[sides]) & (flat | ~integer[sides])
             h[sides] *= np.where(flat & (abs(rise) < 1e-4 * slack) & ~integer[sides], RUNG**2, RUNG)
             sides = sides[further & ~integer[sides] & (rise < inf)]
-        if lowest.min(initial=0.0) >= -slack:
+        if lowest.min(initial=0.0) >= -self.decisive:
             jumps = (first_rise > JUMP * slack) & (near != centre) & ~integer
             least = first_rise.copy()
             yield from self._find_edges(np.flatnonzero(jumps), near, far, least)
@@ -277,7 +276,7 @@ class _Check:
                 return
             rise = yield from self._rises(self.column[sides], probe)
             self.rungs.append((sides, abs(probe - self.x[self.column[sides]]), rise))
-            if rise.min() < -slack:
+            if rise.min() < -self.decisive:
                 return
             flat = rise <= slack
             near[sides[flat]], far[sides[~flat]] = probe[flat], probe[~flat]
@@ -296,9 +295,8 @@ class _Check:
         if not self.quiet or self.refuted:
             return
         value = inf if self.nothing_left else abs(self.f)
-        kink = Kink(replace(around, slack=min(around.slack, _COARSEST * value)), h, extent)
-        doubt = yield from kink.explore(value, self.decisive, self.brief.turns)
-        self.doubt = max(self.doubt, doubt)
+        stakes = Stakes(value, self.decisive, self.brief.turns)
+        self.doubt = max(self.doubt, (yield from unkink(around, h, extent, stakes)))
 
     def _values(self, X: Floats) -> Procedure[Floats]:
         return (yield from evaluate(X, self.settings.popsize)).values

@@ -34,7 +34,7 @@ class Probes:
 
     values: Values
     pairs: bool  # whether the curvature is worth its cost
-    follow: Callable[[Vicinity, Floats, Floats], Procedure[None]]  # any kink, as `Kink` is told
+    follow: Callable[[Vicinity, Floats, Floats], Procedure[None]]  # any kink, as `unkink` does
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,15 @@ Each variable alone goes up there, and no Hessian shows the valley. It can lead 
 several variables share the kink. Their gradients settle the question, or else a second run does.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from math import inf
 
 import numpy as np
 
 from .._kernels.stopping import EPS
-from .._native.jit import Floats, Ints
+from .._native.jit import Floats
 from .bundle import way_down
 from .probing import MOST_PAIRED, Procedure
 from .rerun import rerun
@@ -22,9 +23,11 @@ from .vicinity import Vicinity
 # slope nearby, and a short valley has ended further out.
 _RISES = 1e5, 1e2, 1e8
 _CLOSE = 200.0  # times the slack: how far below the point the gradients' plane may lie
+_ACCURACY = 1e-5  # and of the value. A run's slack can be more, if the walls kept its values apart.
 _LEFT = 1e-3  # of the value: what a slope that they cannot rule out may gain over the extent
 _WIDE = 0.01  # of the extent: the least first steps of a second run,
 _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way back
+_TELLING = 1e3  # times the slack
 
 
 class Doubt(IntEnum):
@@ -33,68 +36,83 @@ class Doubt(IntEnum):
     OPEN = 2
 
 
-class Kink:
-    """A point that may lie on one."""
+@dataclass(frozen=True)
+class Stakes:
+    value: float  # the most that there is to gain, or inf if it is all gained
+    decisive: float  # a gain that ends the question
+    turns: bool  # whether the run could follow a wall
 
-    def __init__(self, around: Vicinity, h: Floats, extent: Floats) -> None:
-        """The steps h, down and up, raise the value clearly. The variables may have to change by
-        their `extent`."""
-        self.around, self.extent, self.rng = around, extent, np.random.default_rng(0)
-        self.sides = Sides(around, h, self.rng)
 
-    def _span(self, columns: Ints) -> float:
-        """What the steepest of these variables adds over its extent, in multiples of the slack."""
-        return float((self.extent / np.fmin(*self.sides.sizes))[columns].max())
+@dataclass(frozen=True)
+class _Kink:
+    """The variables that share one."""
 
-    def _gradients(
-        self, around: Vicinity, columns: Ints, value: float, decisive: float
-    ) -> Procedure[bool]:
-        slack, error, slope = around.slack, inf, inf
+    around: Vicinity
+    stakes: Stakes
+    steps: Callable[[float], Floats]  # down and up, that add so many times the slack
+    span: float  # what the steepest variable adds over its extent
+    rng: np.random.Generator
+
+    @property
+    def _value(self) -> float:
+        return inf if self.stakes.value < 1e3 * EPS * self.span else self.stakes.value
+
+    def gradients(self) -> Procedure[bool]:
+        """Whether they settle it."""
+        around, error, slope = self.around, inf, inf
         for times in _RISES:
-            sizes = np.fmin(*self.sides.steps(times))[columns]
-            found = yield from way_down(around, sizes, times * slack, self.rng)
-            if found.step is not None and (yield from around.slide(found.step)) > decisive:
-                return True
+            sizes = np.fmin(*self.steps(times))
+            found = yield from way_down(around, sizes, times * around.slack, self.rng)
+            if found.step is not None:
+                if (yield from around.slide(found.step)) > self.stakes.decisive:
+                    return True
             error, slope = min(error, found.error), min(slope, found.slope)
         # Beside the walls of a steep penalty, the objective's own slope is lost.
-        span = slack * self._span(columns)
-        gentle = slope * span < _LEFT * value or value < 1e3 * EPS * span
-        return error < _CLOSE * slack and gentle
+        gentle = slope * self.span < _LEFT * self._value
+        return gentle and error < min(_CLOSE * around.slack, _ACCURACY * self._value)
 
-    def _rerun(self, around: Vicinity, columns: Ints, offset: Floats) -> Procedure[bool]:
-        span = self._span(columns)
-        longest = np.fmax(*self.sides.steps(max(_RISES[-1], _WIDE * span)))[columns]
-        around = replace(around, slack=around.slack * max(1.0, 10 * EPS * span))
-        for steps in np.outer(_RERUNS, longest):
-            if (yield from rerun(around, offset * steps, steps, self.rng)) < around.slack:
-                return True
+    def reruns(self, offset: Floats) -> Procedure[bool]:
+        """Whether one of them settles it. They start `offset` steps away."""
+        slack, span, value = self.around.slack, self.span, self.stakes.value
+        times, grain = max(_RISES[-1], _WIDE * span / slack), max(slack, 10 * EPS * span)
+        around, longest = replace(self.around, slack=grain), np.fmax(*self.steps(times))
+        for share in _RERUNS:
+            # A return says nothing if the steps are too short to feel a slope of the value's size.
+            telling = share * times * slack * value > _TELLING * grain * span
+            if not telling and share < 1:
+                break
+            end = yield from rerun(around, offset * share * longest, share * longest, self.rng)
+            if end < -max(grain, min(0.1 * _ACCURACY * value, self.stakes.decisive)):
+                return -end > self.stakes.decisive
+            if end < grain:
+                return telling
         return False
 
-    def explore(self, value: float, decisive: float, turns: bool) -> Procedure[Doubt]:
-        """Go down any valley, until more than `decisive` is gained.
 
-        `value` is the most that there is to gain, and `turns` whether the run could follow a wall.
-        """
-        around, sides = self.around, self.sides
-        if sides.h.any(axis=0).sum() < 2 or not around.slack:
-            return Doubt.NONE
-        sharp = yield from sides.measure()
-        if sharp.sum() < 2 or not (shared := (yield from sides.shared(sharp))).any():
-            return Doubt.NONE
-        walled = shared & sides.walls.any(axis=0)
-        if walled.any():
-            if turns:
-                return Doubt.RETEST
-            yield from sides.size_up(shared)
-        # With one side to go by, a variable can share a kink and not show it.
-        columns = np.flatnonzero((shared | sides.one_sided) & (sides.sizes > 0).any(axis=0))
-        if columns.size < 2:
-            return Doubt.NONE
-        room = np.where(sides.walls & ~shared, 0.0, around.room)
-        around = replace(around, room=room).only(columns)
-        if not walled.any() and (yield from self._gradients(around, columns, value, decisive)):
-            return Doubt.NONE
-        if columns.size > MOST_PAIRED:
-            return Doubt.RETEST if turns else Doubt.OPEN
-        offset = 2 * (np.sign(sides.base) * walled)[columns]
-        return Doubt.NONE if (yield from self._rerun(around, columns, offset)) else Doubt.OPEN
+def unkink(around: Vicinity, h: Floats, extent: Floats, stakes: Stakes) -> Procedure[Doubt]:
+    """Go down any sharp valley. The steps h, down and up, raise the value clearly, and the
+    variables may have to change by their `extent`."""
+    around = replace(around, slack=min(around.slack, 0.1 * _ACCURACY * stakes.value))
+    sides = Sides(around, h, rng := np.random.default_rng(0))
+    if sides.h.any(axis=0).sum() < 2 or not around.slack:
+        return Doubt.NONE
+    sharp = yield from sides.measure()
+    if sharp.sum() < 2 or not (shared := (yield from sides.shared(sharp))).any():
+        return Doubt.NONE
+    if (walled := shared & sides.walls.any(axis=0)).any():
+        if stakes.turns:
+            return Doubt.RETEST
+        yield from sides.size_up(shared)
+    # With one side to go by, a variable can share a kink and not show it.
+    columns = np.flatnonzero((shared | sides.one_sided) & (sides.sizes > 0).any(axis=0))
+    if columns.size < 2:
+        return Doubt.NONE
+    around = replace(around, room=np.where(sides.walls & ~shared, 0.0, around.room)).only(columns)
+    span = around.slack * float((extent / np.fmin(*sides.sizes))[columns].max())
+    kink = _Kink(around, stakes, lambda times: sides.steps(times)[:, columns], span, rng)
+    if not walled.any() and (yield from kink.gradients()):
+        return Doubt.NONE
+    if columns.size > MOST_PAIRED:
+        return Doubt.RETEST if stakes.turns else Doubt.OPEN
+    settled = yield from kink.reruns(2 * (np.sign(sides.base) * walled)[columns])
+    return Doubt.NONE if settled else Doubt.OPEN

@@ -452,8 +452,7 @@ class Search:
             settled and end.sure,
             assumed_unit(self.settings, run, end),
             self._turns,
-            min(end.limit, max(end.slack, end.below + (end.above if run.on_penalize else 0.0)))
-            * settled,
+            end.decisive if settled else 0.0,
         )
         return check(flat, brief, log)
 

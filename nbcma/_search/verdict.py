@@ -167,6 +167,11 @@ class Ending:
             fine = min(slack, max(SINGLE * abs(level), finest_slack(run, level)))
         return cls(stop, level, slack, below, above, report == "ftol", fine, limit)
 
+    @property
+    def decisive(self) -> float:
+        """A gain that counts, wherever between `below` and `above` it starts."""
+        return min(self.limit, self.below + self.above if self.limit < inf else self.slack)
+
     def misses(self, value: float) -> bool:
         """Whether a point with this value is better than where the run ended."""
         return value < self.level - self.below
@@ -301,9 +306,9 @@ class Verdict:
                     self.depth += 1
                     return Action.RESCALE
                 claims = exhaustive = False
-        if finding.unproven and not improved:
+        if finding.unproven and not (improved or lowered):
             return self._close(failure, best, 0.0)
-        if best < inf and not improved and finding.vanished is None:
+        if best < inf and not (improved or finding.unproven) and finding.vanished is None:
             if stop == "flat" and finding.basin and not above:
                 return self._confirm(settings, run.tally, "precision", finest_slack(run, best))
             if claims and not above and best <= end.level + end.above:
@@ -343,18 +348,23 @@ class Verdict:
         the noise has faded, and probes can show a step that the run could not see."""
         end = Ending.of(run, noisy=True)
         stop = end.stop
-        if stop in CONVERGED and (doubtful or settings.constraints or not end.sure):
+        doubtful |= bool(settings.constraints) or not end.sure or bool(finding and finding.kinked)
+        if stop in CONVERGED and doubtful:
             action = self._retest(run, end, steps[settings.space.free])
             if action is Action.RETEST:
                 return action
             stop = "stagnation" if action else stop
-        if stop in CONVERGED and (settings.space.discrete or settings.space.logs):
+        if stop in CONVERGED:
             if not finding:
                 return Action.CHECK
-            if finding.lowest and finding.lowest[0] < finding.value - 1e3 * end.slack:
+            least = end.decisive if finding.quiet else 1e3 * end.slack
+            improved = finding.lowest and finding.lowest[0] < finding.value - least
+            if improved or (finding.quiet and finding.vanished is not None):
                 self.follow_ups += 1
                 if self._may_go_on(settings):
                     return Action.FOLLOW_UP
+                stop = "stagnation"
+            elif finding.unproven:
                 stop = "stagnation"
         if not self.prefers(run):
             return self._close(self.stop, self.value, self.slack)
