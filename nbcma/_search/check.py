@@ -6,7 +6,7 @@ and further ladders follow the constraints that hold the point.
 The same probes tell which steps would suit a run that goes on from the point.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -55,6 +55,7 @@ class Brief:
 @dataclass(frozen=True)
 class Finding:
     value: float  # of the point that was checked
+    x: Floats  # that point: under noise the run's mean, made feasible
     steps: Floats  # for a run from the best point
     repeatable: bool = True  # whether the point gave its value again
     kinked: bool = False
@@ -260,7 +261,7 @@ class _Check:
             yield from self._find_edges(np.flatnonzero(jumps), near, far, least)
             gentle = (least <= np.maximum(1e-6 * first_rise, JUMP * slack)) & (least < inf)
             self.basin = bool(jumps.any() and gentle[jumps].all())
-        self.edges[space.free] = np.where(near > centre + 1, far, np.nan)[space.n :]
+        self.edges[space.free] = np.where(far > centre + 1, far, np.nan)[space.n :]
         kinks = ((first_rise < KINK * before) | (first_rise == inf)) & ~integer
         walls = (first_rise == inf) & ~integer
         return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
@@ -403,8 +404,10 @@ class _Check:
 def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     state = _Check(settings, brief, log)
     repeatable = yield from state.settle()
-    if not (state.quiet or settings.space.discrete or brief.logs.any()):
-        return Finding(state.f, brief.steps, quiet=False)
+    if not state.quiet:  # only a step that the run could not see may stand out from the noise
+        if not (settings.space.discrete or brief.logs.any()):
+            return Finding(state.f, state.x, brief.steps, quiet=False)
+        brief = replace(brief, shape=None, unit=0.0)
     if settings.space.choices.size and repeatable and state.f < inf:
         yield from state.choose()
     unresolved, gone = False, GONE * abs(state.f)
@@ -432,12 +435,13 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     if state.project and brief.logs.any():
         found = yield from state.faces().straighten(brief.steps, brief.logs, state.edges)
         vanished = found if found.size else None
-    steps, found_units = state.suited_steps(), None
+    x, steps, found_units = state.x, state.suited_steps(), None
     raised = bool(state.project and not rises.any() and (yield from state.raised()))
     if brief.unit and repeatable and state.f < inf:
         found_units = yield from state.gauge()
     return Finding(
         state.checked,
+        x,
         steps,
         repeatable,
         kinked or state.doubt is Doubt.RETEST,

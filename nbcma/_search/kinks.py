@@ -53,10 +53,6 @@ class _Kink:
     span: float  # what the steepest variable adds over its extent
     rng: np.random.Generator
 
-    @property
-    def _value(self) -> float:
-        return inf if self.stakes.value < 1e3 * EPS * self.span else self.stakes.value
-
     def gradients(self) -> Procedure[bool]:
         """Whether they settle it."""
         around, error, slope = self.around, inf, inf
@@ -68,8 +64,8 @@ class _Kink:
                     return True
             error, slope = min(error, found.error), min(slope, found.slope)
         # Beside the walls of a steep penalty, the objective's own slope is lost.
-        gentle = slope * self.span < _LEFT * self._value
-        return gentle and error < min(_CLOSE * around.slack, _ACCURACY * self._value)
+        gentle = slope * self.span < _LEFT * self.stakes.value
+        return gentle and error < min(_CLOSE * around.slack, _ACCURACY * self.stakes.value)
 
     def reruns(self, offset: Floats) -> Procedure[bool]:
         """Whether one of them settles it. They start `offset` steps away."""
@@ -92,7 +88,6 @@ class _Kink:
 def unkink(around: Vicinity, h: Floats, extent: Floats, stakes: Stakes) -> Procedure[Doubt]:
     """Go down any sharp valley. The steps h, down and up, raise the value clearly, and the
     variables may have to change by their `extent`."""
-    around = replace(around, slack=min(around.slack, 0.1 * _ACCURACY * stakes.value))
     sides = Sides(around, h, rng := np.random.default_rng(0))
     if sides.h.any(axis=0).sum() < 2 or not around.slack:
         return Doubt.NONE
@@ -107,9 +102,13 @@ def unkink(around: Vicinity, h: Floats, extent: Floats, stakes: Stakes) -> Proce
     columns = np.flatnonzero((shared | sides.one_sided) & (sides.sizes > 0).any(axis=0))
     if columns.size < 2:
         return Doubt.NONE
-    around = replace(around, room=np.where(sides.walls & ~shared, 0.0, around.room)).only(columns)
     span = around.slack * float((extent / np.fmin(*sides.sizes))[columns].max())
-    kink = _Kink(around, stakes, lambda times: sides.steps(times)[:, columns], span, rng)
+    if stakes.value < 1e3 * EPS * span:  # only rounding is left
+        stakes = replace(stakes, value=inf)
+    finer = min(1.0, 0.1 * _ACCURACY * stakes.value / around.slack) or 1.0
+    room = np.where(sides.walls & ~shared, 0.0, around.room)
+    around = replace(around, room=room, slack=finer * around.slack).only(columns)
+    kink = _Kink(around, stakes, lambda times: sides.steps(finer * times)[:, columns], span, rng)
     if not walled.any() and (yield from kink.gradients()):
         return Doubt.NONE
     if columns.size > MOST_PAIRED:

@@ -280,10 +280,10 @@ class Search:
         if not finding:
             self._rescale_constraints()
         if settings.noise:
-            action = verdict.review_noisy(
-                settings, run, steps, self.method.collapses, self.mean, finding
-            )
+            x = self.mean if not finding else settings.space.unflatten(finding.x).copy()
+            action = verdict.review_noisy(settings, run, steps, self.method.collapses, x, finding)
         else:
+            x = run.tally.best_x.copy()
             last = not (self.schedule.remain(settings) or self.course.box_due or self.course.warm)
             # The restarts of "auto" never end, so the best point gets a try after each large run.
             last |= settings.auto and self.schedule.in_large and not self.course.follow_up
@@ -306,12 +306,11 @@ class Search:
             assert finding
             assert finding.gauge
             steps = self.course.steps = finding.gauge.steps
-            start = Start(self.method, settings.popsize, tally.best_x.copy(), steps, settled=True)
+            start = Start(self.method, settings.popsize, x, steps, settled=True)
             self.begin(start, follow_up=True)
             self.run.record.f_unit = self.run.record.max_unit = finding.gauge.unit
         elif action is Action.FOLLOW_UP:
             assert finding
-            x = tally.best_x.copy()
             if settings.noise and finding.lowest:
                 x = settings.space.unflatten(finding.lowest[1]).copy()
             steps = np.maximum(finding.steps, 1e-12 * np.where(settings.space.log, 1.0, abs(x)))
@@ -489,6 +488,10 @@ class Search:
         )
         if settings.noise and ends.closed_at == tally.nit and ends.final_f < inf:
             return ends.final_x.copy(), ends.final_f, ends.final_maxcv
+        if settings.noise and settings.constraints and self.converged():
+            x, constraints = self.verdict.mean.copy(), settings.constraints
+            violations = constraints.violations(constraints(x[None])[0])
+            return x, self.verdict.median, float(violations.max(initial=0.0))
         if settings.constraints:
             return (
                 tally.best_x.copy(),

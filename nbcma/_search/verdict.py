@@ -59,8 +59,8 @@ def finest_slack(run: Run, value: float) -> float:
 
 def _strict(settings: Settings) -> bool:
     """Whether the values are the objective's own, and the user has loosened no tolerance."""
-    limits, plain = settings.limits, not (settings.constraints or settings.noise)
-    return plain and 0 < limits.ftol <= TOLERANCE and limits.xtol <= TOLERANCE
+    limits = settings.limits
+    return not settings.constraints and 0 < limits.ftol <= TOLERANCE and limits.xtol <= TOLERANCE
 
 
 def unsettled(settings: Settings, run: Run, end: "Ending", better: Floats | None = None) -> bool:
@@ -177,6 +177,16 @@ class Ending:
         return value < self.level - self.below
 
 
+def _too_coarse(run: Run, end: Ending, finding: Finding, best: float, steps: Floats) -> bool:
+    """Whether the run has ended too early for the units that were measured at its best point."""
+    if not finding.gauge:
+        return False
+    doubt = max(end.slack, finding.value - best, abs(best - end.level) - end.below)
+    accuracy = _GAIN * max(abs(best), finding.gauge.unit)
+    loose = max(1.0, run.record.ftol / TOLERANCE, run.record.xtol / TOLERANCE)
+    return doubt > loose * accuracy or finding.gauge.refutes(steps)
+
+
 @dataclass
 class Verdict:
     """What is established about the best point, and how far the current run's review has come."""
@@ -232,6 +242,11 @@ class Verdict:
             return Action.CLOSE
         self.retests, self.claim = self.retests + 1, end.level
         return Action.RETEST
+
+    def _deepen(self, stop: str) -> bool:
+        if deeper := self.depth < (1 if stop == "precision" else _DEPTHS):
+            self.depth, self.retests = self.depth + 1, 0
+        return deeper
 
     def _may_go_on(self, settings: Settings) -> bool:
         most = _FOLLOW_UPS + 2 * settings.space.discrete
@@ -294,18 +309,13 @@ class Verdict:
         unresolved = finding.unresolved or (
             lowered and end.sure and unsettled(settings, run, end, run.tally.best_x)
         )
-        if claims and unresolved and self.depth < (1 if stop == "precision" else _DEPTHS):
-            self.depth, self.retests = self.depth + 1, 0
+        if claims and unresolved and self._deepen(stop):
             return Action.DEEPEN
-        if finding.gauge:
-            doubt = max(end.slack, checked - best, abs(best - end.level) - end.below)
-            accuracy = _GAIN * max(abs(best), finding.gauge.unit)
-            loose = max(1.0, run.record.ftol / TOLERANCE, run.record.xtol / TOLERANCE)
-            if not claims or doubt > loose * accuracy or finding.gauge.refutes(steps):
-                if self.depth < _DEPTHS:
-                    self.depth += 1
-                    return Action.RESCALE
-                claims = exhaustive = False
+        if finding.gauge and (not claims or _too_coarse(run, end, finding, best, steps)):
+            if self.depth < _DEPTHS:
+                self.depth += 1
+                return Action.RESCALE
+            claims = exhaustive = False
         if finding.unproven and not (improved or lowered):
             return self._close(failure, best, 0.0)
         if best < inf and not (improved or finding.unproven) and finding.vanished is None:
@@ -357,14 +367,21 @@ class Verdict:
         if stop in CONVERGED:
             if not finding:
                 return Action.CHECK
+            if finding.unresolved and self._deepen(stop):
+                return Action.DEEPEN
             least = end.decisive if finding.quiet else 1e3 * end.slack
-            improved = finding.lowest and finding.lowest[0] < finding.value - least
+            best = min(finding.value, finding.lowest[0] if finding.lowest else inf)
+            improved = best < finding.value - least
+            coarse = not improved and _too_coarse(run, end, finding, best, steps)
+            if coarse and self.depth < _DEPTHS:
+                self.depth += 1
+                return Action.RESCALE
             if improved or (finding.quiet and finding.vanished is not None):
                 self.follow_ups += 1
                 if self._may_go_on(settings):
                     return Action.FOLLOW_UP
                 stop = "stagnation"
-            elif finding.unproven:
+            elif coarse or finding.unproven or finding.value == inf:
                 stop = "stagnation"
         if not self.prefers(run):
             return self._close(self.stop, self.value, self.slack)

@@ -5,7 +5,8 @@ import pytest
 from scipy.optimize import LinearConstraint, linprog
 
 from nbcma import minimize
-from nbcma._search.kinks import Kink
+from nbcma._search.kinks import Stakes, unkink
+from nbcma._search.vicinity import Vicinity
 from perf import kinks
 from tests.helpers import check, seeds
 from tests.search.test_procedures import drive
@@ -22,8 +23,9 @@ def explore(fun, x, low=-np.inf):
         values.extend(found := (yield x + Y).values)
         return found - fun(x)
 
-    kink = Kink(rises, x - low, np.full(x.size, np.inf), SLACK)
-    count = drive(kink.explore(np.full(x.size, 100 * SLACK)), fun)[1]
+    around = Vicinity(rises, np.array([x - low, np.full(x.size, np.inf)]), SLACK, 8)
+    h, stakes = np.full((2, x.size), 100 * SLACK), Stakes(abs(fun(x)) or np.inf, SLACK, False)
+    count = drive(unkink(around, h, np.ones(x.size), stakes), fun)[1]
     return min(values), count
 
 
