@@ -18,7 +18,7 @@ from .vicinity import Vicinity, moved
 
 _ASIDE = 3e-3  # of the distance at which the gradients are taken: a valley's floor has none
 _DIFFERENCE = 1e-4  # of that distance, for a few variables
-_LEVEL = 1e-7  # of the walls' slope
+LEVEL = 1e-7  # of the walls' slope
 _BENT = 1e-3  # of the slopes: how far the differences of one gradient may disagree
 _GRADIENTS = 500
 
@@ -76,8 +76,8 @@ def way_down(
         if not (mean := _shortest_mean(G, held)):
             break
         g, weights = mean
-        if (length := np.linalg.norm(g)) < max(least, _LEVEL):
+        if (length := np.linalg.norm(g)) < max(least, LEVEL):
             error, noise = weights @ errors
-            return Found(None, error, max(float(length), noise, _LEVEL))
+            return Found(None, error, max(float(length), noise, LEVEL))
         d = -g / length
     return Found()

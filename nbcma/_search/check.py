@@ -49,7 +49,7 @@ class Brief:
     smooth: bool = False  # whether the run's values agreed at the point before rounding set in
     unit: float = 0.0  # of the values, as the run's tolerances assume it, if that is to be tested
     turns: bool = False  # whether the run's steps can turn to follow any straight valley or wall
-    decisive: float = 0.0  # a gain that is sure to count, if that takes more than the slack
+    decisive: float = 0.0  # if the run has converged at the point, a gain that is sure to count
 
 
 @dataclass(frozen=True)
@@ -296,7 +296,7 @@ class _Check:
         if not self.quiet or self.refuted:
             return
         value = inf if self.nothing_left else abs(self.f)
-        stakes = Stakes(value, self.decisive, self.brief.turns)
+        stakes = Stakes(value, self.decisive, self.brief.decisive > 0, self.brief.turns)
         self.doubt = max(self.doubt, (yield from unkink(around, h, extent, stakes)))
 
     def _values(self, X: Floats) -> Procedure[Floats]:
@@ -322,6 +322,11 @@ class _Check:
             return (yield from self._try(plain.log(u + Y))) - self.f
 
         room = abs(np.array(reach(plain.space, u)) - u)
+        # Extrapolated steps must not lead to where the objective overflows.
+        farthest = np.maximum(
+            np.maximum(abs(u), brief.steps), 1e3 * h.max(axis=0, where=h < inf, initial=0)
+        )
+        room = np.where(brief.logs, room, np.minimum(room, farthest))
         around = Vicinity(rises, room, brief.slack, self.settings.popsize)
         sizes = np.where(brief.logs, u, extent(space, self.x, brief.steps))
         yield from self.follow(around, h, sizes)

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._kernels.stopping import EPS
 from .._native.jit import Floats
-from .bundle import way_down
+from .bundle import LEVEL, way_down
 from .probing import MOST_PAIRED, Procedure
 from .rerun import rerun
 from .sides import Sides
@@ -40,7 +40,8 @@ class Doubt(IntEnum):
 class Stakes:
     value: float  # the most that there is to gain, or inf if it is all gained
     decisive: float  # a gain that ends the question
-    turns: bool  # whether the run could follow a wall
+    claimed: bool = True  # whether the run has converged there
+    turns: bool = False  # and could follow a wall
 
 
 @dataclass(frozen=True)
@@ -59,26 +60,38 @@ class _Kink:
         for times in _RISES:
             sizes = np.fmin(*self.steps(times))
             found = yield from way_down(around, sizes, times * around.slack, self.rng)
-            if found.step is not None:
-                if (yield from around.slide(found.step)) > self.stakes.decisive:
-                    return True
+            gain = 0.0 if found.step is None else (yield from around.slide(found.step))
+            if gain > self.stakes.decisive:
+                return True
             error, slope = min(error, found.error), min(slope, found.slope)
-        # Beside the walls of a steep penalty, the objective's own slope is lost.
-        gentle = slope * self.span < _LEFT * self.stakes.value
-        return gentle and error < min(_CLOSE * around.slack, _ACCURACY * self.stakes.value)
+        close = error < min(_CLOSE * around.slack, _ACCURACY * self.stakes.value)
+        return close and self._resolves(slope)
 
-    def reruns(self, offset: Floats) -> Procedure[bool]:
+    def _resolves(self, slope: float) -> bool:
+        """Beside the walls of a steep penalty, a gentler slope than this may be the objective's.
+        A value of 0 gives nothing to compare with."""
+        return slope * self.span < _LEFT * self.stakes.value < inf
+
+    def second_opinion(self, offset: Floats) -> Procedure[Doubt]:
+        stakes, affordable = self.stakes, offset.size <= MOST_PAIRED
+        if not stakes.claimed or (stakes.turns and (self._resolves(LEVEL) or not affordable)):
+            return Doubt.RETEST
+        settled = affordable and (yield from self._reruns(offset))
+        return Doubt.NONE if settled or stakes.value == inf else Doubt.OPEN
+
+    def _reruns(self, offset: Floats) -> Procedure[bool]:
         """Whether one of them settles it. They start `offset` steps away."""
         slack, span, value = self.around.slack, self.span, self.stakes.value
-        times, grain = max(_RISES[-1], _WIDE * span / slack), max(slack, 10 * EPS * span)
+        times = max(_RISES[-1], _WIDE * span / slack)
+        grain = max(slack, 10 * EPS * span, min(_ACCURACY * value, self.stakes.decisive))
         around, longest = replace(self.around, slack=grain), np.fmax(*self.steps(times))
         for share in _RERUNS:
             # A return says nothing if the steps are too short to feel a slope of the value's size.
             telling = share * times * slack * value > _TELLING * grain * span
-            if not telling and share < 1:
+            if share < 1 and (value == inf or not telling):
                 break
             end = yield from rerun(around, offset * share * longest, share * longest, self.rng)
-            if end < -max(grain, min(0.1 * _ACCURACY * value, self.stakes.decisive)):
+            if end < -grain:
                 return -end > self.stakes.decisive
             if end < grain:
                 return telling
@@ -95,7 +108,7 @@ def unkink(around: Vicinity, h: Floats, extent: Floats, stakes: Stakes) -> Proce
     if sharp.sum() < 2 or not (shared := (yield from sides.shared(sharp))).any():
         return Doubt.NONE
     if (walled := shared & sides.walls.any(axis=0)).any():
-        if stakes.turns:
+        if stakes.turns or not stakes.claimed:
             return Doubt.RETEST
         yield from sides.size_up(shared)
     # With one side to go by, a variable can share a kink and not show it.
@@ -111,7 +124,4 @@ def unkink(around: Vicinity, h: Floats, extent: Floats, stakes: Stakes) -> Proce
     kink = _Kink(around, stakes, lambda times: sides.steps(finer * times)[:, columns], span, rng)
     if not walled.any() and (yield from kink.gradients()):
         return Doubt.NONE
-    if columns.size > MOST_PAIRED:
-        return Doubt.RETEST if stakes.turns else Doubt.OPEN
-    settled = yield from kink.reruns(2 * (np.sign(sides.base) * walled)[columns])
-    return Doubt.NONE if settled else Doubt.OPEN
+    return (yield from kink.second_opinion(2 * (np.sign(sides.base) * walled)[columns]))

@@ -13,7 +13,7 @@ from .._native.calls import direct
 from .._native.jit import Floats
 from .._problem.settings import TOLERANCE, Limits, Restarts, Settings
 from .._problem.space import Space
-from .._variants import resolve
+from .._variants import choice, resolve
 from .probing import Procedure
 from .runs import Start, new_run
 from .vicinity import SIGNS, Vicinity
@@ -26,7 +26,7 @@ def rerun(
     box = SIGNS * around.room / steps
     space = Space.parse(np.clip(start / steps, *box), 1.0, list(box.T), None)
     lam = around.popsize * -(-space.default_popsize() // around.popsize)  # in whole batches
-    limits, method = Limits.parse(None, None, None, TOLERANCE, TOLERANCE), resolve("cma")
+    limits, method = Limits.parse(None, None, None, TOLERANCE, TOLERANCE), resolve(choice.SURE)
     settings = Settings(space, method, lam, limits, Restarts(None, 0), False, None, False)
     run = new_run(settings, Start(method, lam, space.x0, space.capped(np.ones(steps.size))))
     run.tally.rng[:], run.record.f_unit = rng.integers(1, 2**63, 4), 1.0

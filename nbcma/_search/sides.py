@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from .._native.jit import Floats
 from .probing import JUMP, Procedure
+from .rungs import RUNG
 from .vicinity import SIGNS, Vicinity, moved
 
 Mask = NDArray[np.bool_]
 
-_FAR = 100.0  # steps over which a parabola rises 1e4 times, and a kink 100 times
+_FAR = 100.0
+_CLEAR = 2e3  # times the slack: a rise whose growth the objective's rounding does not blur
 _STEEP = 1e3  # times the slope of the other side: as good as a wall,
 _STEEP_AT = 1e5  # where the values have risen by so many times the slack
 _SAME = 0.02  # of a rise: what a smooth coupling may change it by
@@ -26,7 +28,7 @@ class Sides:
         """The steps h raise the values by more than the slack. They are inf where none does."""
         self.around, self.rng, self.origin = around, rng, np.zeros(h.shape[1])
         roomy = (around.inward == SIGNS) | (_FAR * h < around.room)
-        self.h = np.where((h < inf) & roomy, h, 0.0)
+        self.h = np.where((h < inf) & roomy, RUNG * h, 0.0)
 
     def _along(self, base: Floats, h: Floats) -> Procedure[Floats]:
         """The rise at the base with one variable set to a step of h. NaN where h is 0."""
@@ -41,14 +43,19 @@ class Sides:
     def measure(self) -> Procedure[Mask]:
         """Find the walls, and how the values grow elsewhere. Returns the variables that are not
         seen to curve up both ways."""
-        h, slack = self.h, self.around.slack
-        self.near, far = yield from self._along(self.origin, np.array([h, _FAR * h]))
-        near, far = abs(self.near), abs(far)
+        h, slack, room = self.h, self.around.slack, self.around.room
+        found, faint = np.full((2, *h.shape), np.nan), h > 0
+        for _ in range(_RUNGS):
+            rises = yield from self._along(self.origin, np.array([h, RUNG * h]) * faint)
+            found[:, faint] = rises[:, faint]
+            faint &= (abs(found[1]) < _CLEAR * slack) & (RUNG**2 * h < room)
+            h[faint] *= RUNG
+        self.near, (near, far) = found[0], abs(found)
         with np.errstate(all="ignore"):
             self.walls = (near == inf) | ((near > JUMP * slack) & (far < 3 * near))
-            far = np.where(far < inf, far, _FAR * near)
-            self.powers = np.fmax(1.0, np.fmin(np.log(far / near) / np.log(_FAR), 2.0))
-            sizes = _FAR * h * (slack / far) ** (1 / self.powers)
+            far = np.where(far < inf, far, RUNG * near)
+            self.powers = np.fmax(1.0, np.fmin(np.log(far / near) / np.log(RUNG), 2.0))
+            sizes = RUNG * h * (slack / far) ** (1 / self.powers)
             self.sizes = np.where((far > slack) & ~self.walls, sizes, np.nan)
             self.walls |= _STEEP * self.steps(_STEEP_AT) < self.steps(_STEEP_AT)[::-1]
         self.sizes[self.walls] = np.nan
@@ -79,7 +86,7 @@ class Sides:
         return np.asarray(sharp & (~(same | np.isnan(near)).all(axis=0) | (self.base == 0)))
 
     def size_up(self, shared: Mask) -> Procedure[None]:
-        """A wall may be all that a variable has met. Measure those where the others have left it."""
+        """Measure any variable that has met only walls again, where the others have left those."""
         slack, base = self.around.slack, self.away(_FAR**2) * shared
         known = (self.sizes > 0).any(axis=0)
         again = shared & self.one_sided & ~(known & self.walls.any(axis=0))

@@ -24,7 +24,7 @@ def explore(fun, x, low=-np.inf):
         return found - fun(x)
 
     around = Vicinity(rises, np.array([x - low, np.full(x.size, np.inf)]), SLACK, 8)
-    h, stakes = np.full((2, x.size), 100 * SLACK), Stakes(abs(fun(x)) or np.inf, SLACK, False)
+    h, stakes = np.full((2, x.size), 100 * SLACK), Stakes(abs(fun(x)) or np.inf, SLACK)
     count = drive(unkink(around, h, np.ones(x.size), stakes), fun)[1]
     return min(values), count
 
