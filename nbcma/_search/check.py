@@ -296,7 +296,11 @@ class _Check:
         if not self.quiet or self.refuted:
             return
         value = inf if self.nothing_left else abs(self.f)
-        stakes = Stakes(value, self.decisive, self.brief.decisive > 0, self.brief.turns)
+        brief, space = self.brief, self.settings.space
+        idle = np.minimum(abs(self.x), abs(self.x - space.x0)) < 1e-3 * brief.steps
+        stakes = Stakes(
+            value, self.decisive, brief.decisive > 0, brief.turns, bool(idle[space.free].any())
+        )
         self.doubt = max(self.doubt, (yield from unkink(around, h, extent, stakes)))
 
     def _values(self, X: Floats) -> Procedure[Floats]:

@@ -42,6 +42,7 @@ class Stakes:
     decisive: float  # a gain that ends the question
     claimed: bool = True  # whether the run has converged there
     turns: bool = False  # and could follow a wall
+    idle: bool = True  # whether a variable is at 0 or at its start, where the value may be 0 too
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class _Kink:
         around, longest = replace(self.around, slack=grain), np.fmax(*self.steps(times))
         for share in _RERUNS:
             # A return says nothing if the steps are too short to feel a slope of the value's size.
-            telling = share * times * slack * value > _TELLING * grain * span
+            telling = share * times * slack * value > _TELLING * max(grain, 100 * EPS * span) * span
             if share < 1 and (value == inf or not telling):
                 break
             end = yield from rerun(around, offset * share * longest, share * longest, self.rng)
@@ -116,8 +117,10 @@ def unkink(around: Vicinity, h: Floats, extent: Floats, stakes: Stakes) -> Proce
     if columns.size < 2:
         return Doubt.NONE
     span = around.slack * float((extent / np.fmin(*sides.sizes))[columns].max())
-    if stakes.value < 1e3 * EPS * span:  # only rounding is left
+    if stakes.value < max(1e3 * EPS * span, 2 * sides.drop(shared)):
         stakes = replace(stakes, value=inf)
+    if stakes.value == inf and not stakes.idle:
+        return Doubt.NONE
     finer = min(1.0, 0.1 * _ACCURACY * stakes.value / around.slack) or 1.0
     room = np.where(sides.walls & ~shared, 0.0, around.room)
     around = replace(around, room=room, slack=finer * around.slack).only(columns)

@@ -58,10 +58,16 @@ class Sides:
             sizes = RUNG * h * (slack / far) ** (1 / self.powers)
             self.sizes = np.where((far > slack) & ~self.walls, sizes, np.nan)
             self.walls |= _STEEP * self.steps(_STEEP_AT) < self.steps(_STEEP_AT)[::-1]
-        self.sizes[self.walls] = np.nan
+            self.sizes[self.walls] = np.nan
+            self.floors = (RUNG * found[0] - found[1]).mean(axis=0) / (RUNG - 1)
         known = self.sizes > 0
         self.one_sided = (known | self.walls).any(axis=0) & ~known.all(axis=0)
         return np.asarray(self.one_sided | (known & (self.powers < 1.5)).any(axis=0))
+
+    def drop(self, chosen: Mask) -> float:
+        """How far below the point the lines on the two sides of these variables meet."""
+        floors = self.floors[chosen & ~self.one_sided & (self.powers < 1.01).all(axis=0)]
+        return -float(np.median(floors)) if floors.size else 0.0
 
     def away(self, times: float) -> Floats:
         """A random step of each variable that keeps clear of walls."""
