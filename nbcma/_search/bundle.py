@@ -24,7 +24,7 @@ _GRADIENTS = 500
 
 
 class Found(NamedTuple):
-    """A step that gains, or else a plane below the values, or neither."""
+    """A step that gains, and an almost level plane below the values, if there are such."""
 
     step: Floats | None = None
     error: float = inf  # how far below the point the plane lies
@@ -56,14 +56,15 @@ def way_down(
     sizes, difference = sizes * around.inward, _DIFFERENCE * min(1.0, 6 / k)
     least = min(around.slack / rise, _DIFFERENCE)  # the gentlest slope that gains enough
     G, d, misses = np.zeros((0, k)), np.full(k, k**-0.5), 0
+    best, length = Found(), inf
     errors: list[tuple[float, float]] = []  # of each gradient: at the point, and of its slopes
     for _ in range(min(5 * k + 8, _GRADIENTS)):
         u = d + _ASIDE * rng.standard_normal(k)
         u = np.where(held, abs(u) + difference, u)
         ahead = moved(sizes * u, np.arange(k), sizes * (u + difference))
         found = yield from around.rises(chain(sizes * [d, u, u - difference], ahead))
-        if found[0] < -least * rise:
-            return Found(sizes * d)
+        if found[0] < -min(least, length / 2) * rise:
+            return Found(sizes * d, *best[1:])
         if not (abs(found) / 1e100 < rise).all():
             break
         slopes = (found[2:] - found[1]) / rise / difference
@@ -76,8 +77,10 @@ def way_down(
         if not (mean := _shortest_mean(G, held)):
             break
         g, weights = mean
-        if (length := np.linalg.norm(g)) < max(least, LEVEL):
-            error, noise = weights @ errors
-            return Found(None, error, max(float(length), noise, LEVEL))
+        length, (error, noise) = float(np.linalg.norm(g)), weights @ errors
+        if length < max(least, LEVEL):
+            best = Found(None, error, max(length, noise, LEVEL))
+            if length < best.slope:
+                break
         d = -g / length
-    return Found()
+    return best

@@ -19,7 +19,7 @@ from .face import Faces, Probes, other_units
 from .gauge import Gauge, gauge
 from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
-from .probing import JUMP, NOISE, Log, Probed, Procedure, along_axes, evaluate, extent, reach
+from .probing import JUMP, NOISE, Log, Probed, Procedure, along_axes, evaluate, reach, scales
 from .projection import BAND, Projection
 from .rungs import KINK, RUNG, Rungs
 from .valley import Valley
@@ -288,10 +288,10 @@ class _Check:
         brief, slopes = self.brief, self.rungs.slopes()
         units = other_units(self.settings.space, self.x, brief.steps, slopes, brief.logs)
         point, probes = (self.x, self.f, self.g), Probes(self._try, brief.pairs, self.follow)
-        sizes = extent(self.settings.space, self.x, brief.steps)
+        sizes = scales(self.settings.space, self.x, brief.steps)
         return Faces(self.settings, *point, brief.slack, brief.ctol, sizes, units, probes)
 
-    def follow(self, around: Vicinity, h: Floats, extent: Floats) -> Procedure[None]:
+    def follow(self, around: Vicinity, h: Floats, sizes: Floats) -> Procedure[None]:
         """Look for a descent along a kink, unless there is one already."""
         if not self.quiet or self.refuted:
             return
@@ -301,7 +301,7 @@ class _Check:
         stakes = Stakes(
             value, self.decisive, brief.decisive > 0, brief.turns, bool(idle[space.free].any())
         )
-        self.doubt = max(self.doubt, (yield from unkink(around, h, extent, stakes)))
+        self.doubt = max(self.doubt, (yield from unkink(around, h, sizes, stakes)))
 
     def _values(self, X: Floats) -> Procedure[Floats]:
         return (yield from evaluate(X, self.settings.popsize)).values
@@ -332,7 +332,7 @@ class _Check:
         )
         room = np.where(brief.logs, room, np.minimum(room, farthest))
         around = Vicinity(rises, room, brief.slack, self.settings.popsize)
-        sizes = np.where(brief.logs, u, extent(space, self.x, brief.steps))
+        sizes = np.where(brief.logs, u, scales(space, self.x, brief.steps))
         yield from self.follow(around, h, sizes)
 
     def combine(self, walk: bool) -> Procedure[None]:

@@ -46,7 +46,7 @@ class _Face:
     slack: float
     box: tuple[Floats, Floats]
     popsize: int
-    extent: Floats
+    scales: Floats
     project: Projection
     probes: Probes
 
@@ -91,7 +91,7 @@ class _Face:
             yield from self._slide(iter(U / abs(U).max(axis=1, keepdims=True) @ Z))
 
     def _unkink(self) -> Procedure[None]:
-        steps, room, extent = self.project.coordinates(self.x, self.extent)
+        steps, room, scales = self.project.coordinates(self.x, self.scales)
         around = Vicinity(lambda U: self._rises(steps(U)), room, self.slack, self.popsize)
         if (k := room.shape[1]) < 2:
             return
@@ -101,7 +101,7 @@ class _Face:
             rises = yield from around.rises(moved(np.zeros(k), sides[1], rung * SIGNS[sides[0], 0]))
             h[sides] = np.where(rises > _CLEAR * self.slack, rung, np.inf)
         h[h == np.inf] = _RUNGS[-2]
-        yield from self.probes.follow(around, h, extent)
+        yield from self.probes.follow(around, h, scales)
 
     def explore(self) -> Procedure[None]:
         """Slide along the edges, and down any valley."""
@@ -146,7 +146,7 @@ class Faces:
     g: Floats
     slack: float
     ctol: Floats
-    extent: Floats  # how far off a better point may lie
+    scales: Floats  # the variables' sizes and extents
     others: list[Floats]  # units besides the first steps
     probes: Probes
 
@@ -157,7 +157,7 @@ class Faces:
         rest = [Projection(constraints, space, x, own, self.ctol, self.g) for own in self.others]
         for project in first, *rest:
             face = _Face(
-                x, self.f, self.slack, box, settings.popsize, self.extent, project, self.probes
+                x, self.f, self.slack, box, settings.popsize, self.scales, project, self.probes
             )
             yield from face.explore()
 
@@ -185,10 +185,10 @@ class Faces:
         if found and (abs(np.log(found.steps[moving])) > np.log(_MISFIT)).any():
             choices.append(found.steps)
         probes = replace(self.probes, values=lambda U: self.probes.values(log(U)))
-        extent = np.where(logs, u, self.extent)
+        scales = np.where(logs, u, self.scales)
         for sizes in choices:
             project = Projection(constraints, plain.space, u, sizes, self.ctol, self.g)
-            face = _Face(u, self.f, self.slack, box, popsize, extent, project, probes)
+            face = _Face(u, self.f, self.slack, box, popsize, scales, project, probes)
             yield from face.explore()
             for j in np.flatnonzero(moving).tolist():
                 if (yield from face.gains_by_growing(j)):

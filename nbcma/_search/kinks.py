@@ -53,6 +53,7 @@ class _Kink:
     stakes: Stakes
     steps: Callable[[float], Floats]  # down and up, that add so many times the slack
     span: float  # what the steepest variable adds over its extent
+    rounding: float  # of the values, from that of the variables
     rng: np.random.Generator
 
     def gradients(self) -> Procedure[bool]:
@@ -84,11 +85,13 @@ class _Kink:
         """Whether one of them settles it. They start `offset` steps away."""
         slack, span, value = self.around.slack, self.span, self.stakes.value
         times = max(_RISES[-1], _WIDE * span / slack)
-        grain = max(slack, 10 * EPS * span, min(_ACCURACY * value, self.stakes.decisive))
+        grain = max(slack, self.rounding, min(_ACCURACY * value, self.stakes.decisive))
         around, longest = replace(self.around, slack=grain), np.fmax(*self.steps(times))
         for share in _RERUNS:
             # A return says nothing if the steps are too short to feel a slope of the value's size.
-            telling = share * times * slack * value > _TELLING * max(grain, 100 * EPS * span) * span
+            telling = (
+                share * times * slack * value > _TELLING * max(grain, 10 * self.rounding) * span
+            )
             if share < 1 and (value == inf or not telling):
                 break
             end = yield from rerun(around, offset * share * longest, share * longest, self.rng)
@@ -99,9 +102,9 @@ class _Kink:
         return False
 
 
-def unkink(around: Vicinity, h: Floats, extent: Floats, stakes: Stakes) -> Procedure[Doubt]:
-    """Go down any sharp valley. The steps h, down and up, raise the value clearly, and the
-    variables may have to change by their `extent`."""
+def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Procedure[Doubt]:
+    """Go down any sharp valley. The steps h, down and up, raise the value clearly. `scales` are the
+    variables' sizes and extents."""
     sides = Sides(around, h, rng := np.random.default_rng(0))
     if sides.h.any(axis=0).sum() < 2 or not around.slack:
         return Doubt.NONE
@@ -116,15 +119,22 @@ def unkink(around: Vicinity, h: Floats, extent: Floats, stakes: Stakes) -> Proce
     columns = np.flatnonzero((shared | sides.one_sided) & (sides.sizes > 0).any(axis=0))
     if columns.size < 2:
         return Doubt.NONE
-    span = around.slack * float((extent / np.fmin(*sides.sizes))[columns].max())
-    if stakes.value < max(1e3 * EPS * span, 2 * sides.drop(shared)):
+    terms, span = around.slack * (scales / np.fmin(*sides.sizes))[:, columns].max(axis=1)
+    if stakes.value < max(1e3 * EPS * terms, min(stakes.decisive, 2 * sides.drop(shared))):
         stakes = replace(stakes, value=inf)
     if stakes.value == inf and not stakes.idle:
         return Doubt.NONE
     finer = min(1.0, 0.1 * _ACCURACY * stakes.value / around.slack) or 1.0
     room = np.where(sides.walls & ~shared, 0.0, around.room)
     around = replace(around, room=room, slack=finer * around.slack).only(columns)
-    kink = _Kink(around, stakes, lambda times: sides.steps(finer * times)[:, columns], span, rng)
+    kink = _Kink(
+        around,
+        stakes,
+        lambda times: sides.steps(finer * times)[:, columns],
+        span,
+        10 * EPS * terms,
+        rng,
+    )
     if not walled.any() and (yield from kink.gradients()):
         return Doubt.NONE
     return (yield from kink.second_opinion(2 * (np.sign(sides.base) * walled)[columns]))

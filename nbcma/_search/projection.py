@@ -142,9 +142,9 @@ class Projection:
         return steps
 
     def coordinates(
-        self, x: Floats, extent: Floats
+        self, x: Floats, scales: Floats
     ) -> tuple[Callable[[Floats], Floats], Floats, Floats]:
-        """A map from rows of coordinates to steps, the room down and up each, and their extent.
+        """A map from rows of coordinates to steps, the room down and up each, and their scales.
 
         Some variables keep the constraints that hold x. Each of the others is a coordinate, and so
         is the distance from each of those inequalities. No n by n matrix is needed.
@@ -168,7 +168,11 @@ class Projection:
             return Y
 
         room = np.c_[np.tile([[0.0], [1.0]], len(exits)), [down[own], up[own]]]
-        return steps, room, np.r_[np.zeros(len(exits)), (extent[self._real] / self._sizes)[own]]
+        return (
+            steps,
+            room,
+            np.c_[np.zeros((2, len(exits))), (scales[:, self._real] / self._sizes)[:, own]],
+        )
 
     def raising(self, x: Floats, j: int) -> Floats:
         """A step of variable j by its size, with what the others must add to keep to all else."""

@@ -31,12 +31,15 @@ def rerun(
     run = new_run(settings, Start(method, lam, space.x0, space.capped(np.ones(steps.size))))
     run.tally.rng[:], run.record.f_unit = rng.integers(1, 2**63, 4), 1.0
     ask, tell, lowest = direct(loop.ask), direct(loop.tell), inf
+    level, rested = 0.0, 0
     while not run.record.report:
         ask(run)
         rises = yield from around.rises(steps * run.batch.X[:lam])
         rises = np.sort(values := np.where(np.isnan(rises), inf, rises))
         lowest = min(lowest, float(rises[0]))
-        if rises[lam // 4] < min(lowest, 0.0) + around.slack:
+        if not level - around.slack < lowest <= rises[lam // 4] < level + around.slack:
+            level, rested = min(lowest, 0.0), 0
+        if (rested := rested + 1) > 10 + 10 * steps.size / lam:  # and is not just crawling past
             break
         with np.errstate(over="ignore"):
             run.batch.values[:lam] = values / around.slack * 100 * TOLERANCE

@@ -89,7 +89,9 @@ class Sides:
             same = (change == near) | (
                 abs(change - near) < np.minimum(_SAME * abs(near) + slack, 1e300)
             )
-        return np.asarray(sharp & (~(same | np.isnan(near)).all(axis=0) | (self.base == 0)))
+        if not self.base[sharp].all():  # one that cannot move may share with any
+            return sharp
+        return np.asarray(sharp & ~(same | np.isnan(near)).all(axis=0))
 
     def size_up(self, shared: Mask) -> Procedure[None]:
         """Measure any variable that has met only walls again, where the others have left those."""

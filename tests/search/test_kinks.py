@@ -25,7 +25,7 @@ def explore(fun, x, low=-np.inf):
 
     around = Vicinity(rises, np.array([x - low, np.full(x.size, np.inf)]), SLACK, 8)
     h, stakes = np.full((2, x.size), 100 * SLACK), Stakes(abs(fun(x)) or np.inf, SLACK)
-    count = drive(unkink(around, h, np.ones(x.size), stakes), fun)[1]
+    count = drive(unkink(around, h, np.ones((2, x.size)), stakes), fun)[1]
     return min(values), count
 
 
