@@ -18,54 +18,87 @@ import nbcma
 
 VARIANTS = "cma", "cma", "auto", "map-cma", "bcma", "sep-cma", "xnes"
 ACCURACY = 1e-5  # of the minimum, or of the data's unit if that is more
+TWISTS = {
+    "wall": "inequalities are walls of NaN or 1e10",
+    "penalty": "each violation costs 1e4 to 1e10 times its size",
+    "equality": "so does any departure from an equality",
+    "vanished": "a logarithmic variable starts 1e30 times too small",
+    "single": "the values are in single precision",
+    "noise": "noise=True, though there is none",
+    "many": "30 to 60 further variables, smooth or each with its own kink",
+}
 
 
 @numba.njit(cache=True)
-def misfit(x, A, b, largest):
-    residuals = np.abs((A * x).sum(axis=1) - b)
-    return residuals.max() if largest else residuals.sum()
+def misfit(x, A, b, largest, barriers, others, single):
+    (C, top, wall, over, under), (centres, sharp, weight) = barriers, others
+    y, z = x[: A.shape[1]], x[A.shape[1] :] / centres - 1
+    residuals, g = np.abs((A * y).sum(axis=1) - b), (C * y).sum(axis=1) - top
+    if not over and (g > 0).any():
+        return wall
+    value = residuals.max() if largest else residuals.sum()
+    value += np.maximum(over * g, -under * g).sum()
+    value += weight * np.where(sharp, np.abs(z), z * z).sum()
+    return np.float64(np.float32(value)) if single else value
 
 
-def trial(seed, sizes=(2, 6)):
+def minimum(A, b, largest, C, top, equal):
+    E = np.ones((len(A), 1)) if largest else np.eye(len(A))
+    held = np.c_[C, np.zeros((len(C), E.shape[1]))]
+    rows, cost = np.block([[A, -E], [-A, -E], [held]]), np.r_[0 * A[0], np.ones(E.shape[1])]
+    return linprog(cost, rows, np.r_[b, -b, top], *(held, top) * equal).fun
+
+
+def trial(seed, sizes=(2, 6), twists=()):
     """The variant, whether it solved the fit, and its result."""
-    rng = np.random.default_rng([5, seed])
-    n = rng.integers(sizes[0], sizes[1] + 1)
+    rng, extra = np.random.default_rng([5, seed]), np.random.default_rng([6, seed])
+    wall, penalty, equal, vanished, single, noise, many = (name in twists for name in TWISTS)
+    n, barred = rng.integers(sizes[0], sizes[1] + 1), wall or penalty or equal
     m, truth, largest = n + rng.integers(3 * n), rng.uniform(0.1, 3, n), rng.random() < 0.3
     A = rng.normal(size=(m, n)) + rng.choice([0, 2, 5])
     b = A @ truth + rng.normal(size=m) * rng.choice([0, 0.1, 1])
-    C = rng.normal(size=(rng.integers(1, n + 1) * (rng.random() < 0.3), n))
-    top = C @ (truth * rng.uniform(0.5, 2, n))
-    E = np.ones((m, 1)) if largest else np.eye(m)
-    rows = np.block([[A, -E], [-A, -E], [C, np.zeros((len(C), E.shape[1]))]])
-    least = linprog(np.r_[np.zeros(n), np.ones(E.shape[1])], rows, np.r_[b, -b, top]).fun
+    C = rng.normal(size=(rng.integers(1, n + 1) * (rng.random() < 0.3 or barred), n))[: n - equal]
+    inside = truth * rng.uniform(0.5, 2, n)
+    top = C @ inside + 0.2 * (wall or penalty) * abs(C) @ inside * extra.random(len(C))
+    least = minimum(A, b, largest, C, top, equal)
 
     units, f_unit = 10.0 ** rng.integers(-6, 7, n), 10.0 ** rng.integers(-9, 6)
-    x0 = units * truth * 10 ** rng.uniform(-1, rng.choice([1, 3, 6]), n)
-    options = {"log": True} if rng.random() < 0.5 else {"bounds": [(0, None)] * n}
-    if len(C):
-        options["constraints"] = LinearConstraint(C / units, ub=top)
-    variant, args = VARIANTS[seed % len(VARIANTS)], (f_unit * A / units, f_unit * b, largest)
+    start = inside if wall else truth * 10 ** rng.uniform(-1, rng.choice([1, 3, 6]), n)
+    if vanished:
+        starts = extra.permutation(start * np.where(np.eye(n), 1e-30, 1))
+        start = next((y for y in starts if not wall or (C @ y <= top).all()), start)
+    centres = 10.0 ** extra.integers(-3, 4, extra.integers(30, 61) * many)
+    x0 = np.r_[units * start, centres * extra.uniform(0.5, 2, centres.size)]
+    options = {"log": True} if rng.random() < 0.5 or vanished else {"bounds": [(0, None)] * x0.size}
+    if len(C) and not barred:
+        rows = np.c_[C / units, np.zeros((len(C), centres.size))]
+        options["constraints"] = LinearConstraint(rows, ub=top)
+    height = extra.choice([np.nan, 1e10 * max(1, f_unit)])
+    slope = f_unit * 10.0 ** extra.integers(4, 11) * (penalty or equal)
+    barriers = (C / units)[: len(C) * barred], top[: len(C) * barred], height, slope, slope * equal
+    others = centres, extra.random(centres.size) < extra.choice([0, 0, 0.3, 1]), f_unit
+    args = f_unit * A / units, f_unit * b, largest, barriers, others, single
+    variant = VARIANTS[seed % len(VARIANTS)]
+    options |= {"noise": noise, "maxfev": 6000 * max(5, x0.size), "rng": seed}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = nbcma.minimize(
-            misfit, x0, variant=variant, args=args, maxfev=6000 * max(5, n), rng=seed, **options
-        )
-    feasible = (C @ (result.x / units) <= top + ACCURACY).all()
-    return (
-        variant,
-        bool(feasible and result.fun / f_unit - least < ACCURACY * max(1, least)),
-        result,
-    )
+        result = nbcma.minimize(misfit, x0, variant=variant, args=args, **options)
+    feasible = (C @ (result.x[:n] / units) <= top + ACCURACY).all()
+    excess = (misfit(result.x, *args) / f_unit - least) / max(1, least)
+    return variant, bool(feasible and excess < ACCURACY * (10 if single else 1)), result
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs=2, default=[0, 5000], metavar=("FROM", "TO"))
     parser.add_argument("--sizes", type=int, nargs=2, default=[2, 6], metavar=("LEAST", "MOST"))
+    for name, meaning in TWISTS.items():
+        parser.add_argument(f"--{name}", action="store_true", help=meaning)
     options = parser.parse_args()
+    run = partial(trial, sizes=options.sizes, twists=[k for k in TWISTS if getattr(options, k)])
     seeds, counts = range(*options.seeds), collections.defaultdict(collections.Counter)
     with ProcessPoolExecutor() as pool:
-        outcomes = pool.map(partial(trial, sizes=options.sizes), seeds, chunksize=10)
+        outcomes = pool.map(run, seeds, chunksize=10)
         for seed, (variant, solved, result) in zip(seeds, outcomes, strict=True):
             if false := result.success and not solved:
                 print(seed, variant, "FALSE SUCCESS", result.stop, flush=True)

@@ -259,11 +259,11 @@ class Outcome(NamedTuple):
     result: object
 
 
-def trial(seed, variant=None, harsh=False):
+def trial(seed, variant=None, harsh=False, noise=False):
     mix = Mix(seed, variant, harsh)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result, args, (calls, outside) = mix.solve()
+        result, args, (calls, outside) = mix.solve(noise=noise)
         u = natural(result.x, mix.units, mix.categorical)
         feasible = mix.violation(u) <= 1e-4
         solved = bool(feasible and mix.excess(u) <= ACCURACY)
@@ -272,7 +272,9 @@ def trial(seed, variant=None, harsh=False):
             "false success": result.success and not local,
             "outside the box": outside,
             "miscount": not calls == result.nfev <= mix.options["maxfev"],
-            "wrong value": result.success and result.fun != objective(result.x, *args),
+            "wrong value": result.success
+            and not noise
+            and result.fun != objective(result.x, *args),
         }
     faults = [name for name, failed in checks.items() if failed]
     summary = f"{result.stop}, {result.nfev} evaluations, excess {mix.excess(u):.1e}, n = {mix.n}"
@@ -285,12 +287,13 @@ def main():
     parser.add_argument("--seeds", type=int, nargs=2, default=[0, 20_000], metavar=("FROM", "TO"))
     parser.add_argument("--variant", help="use this one in every mix")
     parser.add_argument("--harsh", action="store_true", help="start far off, or far too wide")
+    parser.add_argument("--noise", action="store_true", help="claim noise where there is none")
     parser.add_argument("--jobs", type=int, help="processes (default: all cores)")
     parser.add_argument("--misses", action="store_true", help="list what is unsolved or unclaimed")
     options = parser.parse_args()
     seeds, counts = range(*options.seeds), collections.defaultdict(collections.Counter)
     with ProcessPoolExecutor(options.jobs) as pool:
-        run = partial(trial, variant=options.variant, harsh=options.harsh)
+        run = partial(trial, variant=options.variant, harsh=options.harsh, noise=options.noise)
         for one in pool.map(run, seeds, chunksize=10):
             for key in one.variant, "all":
                 claimed = one.solved and one.success

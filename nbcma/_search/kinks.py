@@ -22,12 +22,12 @@ from .vicinity import Vicinity
 # Times the slack: the rise at the distance where the gradients are taken. Rounding hides a gentle
 # slope nearby, and a short valley has ended further out.
 _RISES = 1e5, 1e2, 1e8
-_CLOSE = 200.0  # times the slack: how far below the point the gradients' plane may lie
-_ACCURACY = 1e-5  # and of the value. A run's slack can be more, if the walls kept its values apart.
+_CLOSE = 200.0  # times the slack: how far below the point the gradients' plane may lie,
+_ACCURACY = 1e-5  # and as a share of the value
 _LEFT = 1e-3  # of the value: what a slope that they cannot rule out may gain over the extent
 _WIDE = 0.01  # of the extent: the least first steps of a second run,
 _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way back
-_TELLING = 1e3  # times the slack
+_TELLING = 1e3  # times the accuracy of a return: what a slope of the value's size must add up to
 
 
 class Doubt(IntEnum):
@@ -38,6 +38,8 @@ class Doubt(IntEnum):
 
 @dataclass(frozen=True)
 class Stakes:
+    """What the check knows of the point and the run."""
+
     value: float  # the most that there is to gain, or inf if it is all gained
     decisive: float  # a gain that ends the question
     claimed: bool = True  # whether the run has converged there
@@ -53,7 +55,7 @@ class _Kink:
     stakes: Stakes
     steps: Callable[[float], Floats]  # down and up, that add so many times the slack
     span: float  # what the steepest variable adds over its extent
-    rounding: float  # of the values, from that of the variables
+    terms: float  # and over its size, which sets the rounding of the values
     rng: np.random.Generator
 
     def gradients(self) -> Procedure[bool]:
@@ -75,6 +77,7 @@ class _Kink:
         return slope * self.span < _LEFT * self.stakes.value < inf
 
     def second_opinion(self, offset: Floats) -> Procedure[Doubt]:
+        """What a run says. It starts `offset` steps away."""
         stakes, affordable = self.stakes, offset.size <= MOST_PAIRED
         if not stakes.claimed or (stakes.turns and (self._resolves(LEVEL) or not affordable)):
             return Doubt.RETEST
@@ -82,16 +85,13 @@ class _Kink:
         return Doubt.NONE if settled or stakes.value == inf else Doubt.OPEN
 
     def _reruns(self, offset: Floats) -> Procedure[bool]:
-        """Whether one of them settles it. They start `offset` steps away."""
         slack, span, value = self.around.slack, self.span, self.stakes.value
         times = max(_RISES[-1], _WIDE * span / slack)
-        grain = max(slack, self.rounding, min(_ACCURACY * value, self.stakes.decisive))
+        grain = max(slack, 10 * EPS * self.terms, min(_ACCURACY * value, self.stakes.decisive))
         around, longest = replace(self.around, slack=grain), np.fmax(*self.steps(times))
+        blur = _TELLING * max(grain, 100 * EPS * self.terms)
         for share in _RERUNS:
-            # A return says nothing if the steps are too short to feel a slope of the value's size.
-            telling = (
-                share * times * slack * value > _TELLING * max(grain, 10 * self.rounding) * span
-            )
+            telling = share * times * slack * value > blur * span
             if share < 1 and (value == inf or not telling):
                 break
             end = yield from rerun(around, offset * share * longest, share * longest, self.rng)
@@ -124,17 +124,11 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
         stakes = replace(stakes, value=inf)
     if stakes.value == inf and not stakes.idle:
         return Doubt.NONE
+    # Steep walls keep a run's values apart, and so its slack may be much of the value.
     finer = min(1.0, 0.1 * _ACCURACY * stakes.value / around.slack) or 1.0
     room = np.where(sides.walls & ~shared, 0.0, around.room)
     around = replace(around, room=room, slack=finer * around.slack).only(columns)
-    kink = _Kink(
-        around,
-        stakes,
-        lambda times: sides.steps(finer * times)[:, columns],
-        span,
-        10 * EPS * terms,
-        rng,
-    )
+    kink = _Kink(around, stakes, lambda k: sides.steps(finer * k)[:, columns], span, terms, rng)
     if not walled.any() and (yield from kink.gradients()):
         return Doubt.NONE
     return (yield from kink.second_opinion(2 * (np.sign(sides.base) * walled)[columns]))

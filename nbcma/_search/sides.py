@@ -15,7 +15,9 @@ from .vicinity import SIGNS, Vicinity, moved
 
 Mask = NDArray[np.bool_]
 
-_FAR = 100.0
+_FAR = (
+    100.0  # the ratio of the slack, a probe's rise, and that of the base from which it is repeated
+)
 _CLEAR = 2e3  # times the slack: a rise whose growth the objective's rounding does not blur
 _STEEP = 1e3  # times the slope of the other side: as good as a wall,
 _STEEP_AT = 1e5  # where the values have risen by so many times the slack
@@ -24,6 +26,8 @@ _RUNGS = 30
 
 
 class Sides:
+    """`measure` comes first, and then `shared`."""
+
     def __init__(self, around: Vicinity, h: Floats, rng: np.random.Generator) -> None:
         """The steps h raise the values by more than the slack. They are inf where none does."""
         self.around, self.rng, self.origin = around, rng, np.zeros(h.shape[1])
@@ -37,7 +41,7 @@ class Sides:
         return found
 
     def steps(self, times: float) -> Floats:
-        """Those that raise the value by so many times the slack. NaN into walls, or if unknown."""
+        """Those that raise the value by so many times the slack."""
         return np.asarray(self.sizes * times ** (1 / self.powers))
 
     def measure(self) -> Procedure[Mask]:
@@ -56,13 +60,19 @@ class Sides:
             far = np.where(far < inf, far, RUNG * near)
             self.powers = np.fmax(1.0, np.fmin(np.log(far / near) / np.log(RUNG), 2.0))
             sizes = RUNG * h * (slack / far) ** (1 / self.powers)
+            # The steps that add the slack. They are NaN into walls, and where nothing rose.
             self.sizes = np.where((far > slack) & ~self.walls, sizes, np.nan)
             self.walls |= _STEEP * self.steps(_STEEP_AT) < self.steps(_STEEP_AT)[::-1]
             self.sizes[self.walls] = np.nan
+            # Where the lines through the probes of the two sides meet.
             self.floors = (RUNG * found[0] - found[1]).mean(axis=0) / (RUNG - 1)
         known = self.sizes > 0
         self.one_sided = (known | self.walls).any(axis=0) & ~known.all(axis=0)
-        return np.asarray(self.one_sided | (known & (self.powers < 1.5)).any(axis=0))
+        straight = known & (self.powers < 1.5)
+        # Where only one side bends, it has met another kink, which says nothing about this one.
+        bent = known & ~straight & straight[::-1]
+        self.sizes[bent], self.powers[bent] = self.sizes[::-1][bent], self.powers[::-1][bent]
+        return np.asarray(self.one_sided | straight.any(axis=0))
 
     def drop(self, chosen: Mask) -> float:
         """How far below the point the lines on the two sides of these variables meet."""
@@ -86,12 +96,10 @@ class Sides:
         there = yield from self._along(self.base, self.h * sharp)
         with np.errstate(invalid="ignore"):
             change, near = there - levels, self.near
-            same = (change == near) | (
-                abs(change - near) < np.minimum(_SAME * abs(near) + slack, 1e300)
-            )
+            same = abs(change - near) < _SAME * abs(near) + slack
         if not self.base[sharp].all():  # one that cannot move may share with any
             return sharp
-        return np.asarray(sharp & ~(same | np.isnan(near)).all(axis=0))
+        return np.asarray(sharp & ~(same | (change == near) | np.isnan(near)).all(axis=0))
 
     def size_up(self, shared: Mask) -> Procedure[None]:
         """Measure any variable that has met only walls again, where the others have left those."""
