@@ -49,7 +49,7 @@ class Brief:
     smooth: bool = False  # whether the run's values agreed at the point before rounding set in
     unit: float = 0.0  # of the values, as the run's tolerances assume it, if that is to be tested
     turns: bool = False  # whether the run's steps can turn to follow any straight valley or wall
-    decisive: float = 0.0  # if the run has converged at the point, a gain that is sure to count
+    decisive: float = 0.0  # if the point may be confirmed, a gain that is sure to count
 
 
 @dataclass(frozen=True)
@@ -102,11 +102,6 @@ class _Check:
     @property
     def refuted(self) -> bool:
         return self.lowest[0] < self.f - self.decisive
-
-    @property
-    def nothing_left(self) -> bool:
-        """Whether the value is 0, as far as the run or the check can tell."""
-        return self.vanished or abs(self.f) <= self.brief.slack * self.brief.smooth
 
     def _merits(self, probed: Probed) -> Floats:
         if not (constraints := self.settings.constraints):
@@ -287,21 +282,27 @@ class _Check:
     def faces(self) -> Faces:
         brief, slopes = self.brief, self.rungs.slopes()
         units = other_units(self.settings.space, self.x, brief.steps, slopes, brief.logs)
-        point, probes = (self.x, self.f, self.g), Probes(self._try, brief.pairs, self.follow)
+        point = self.x, self.f, self.g
+        probes = Probes(self._try, self._lagrangian, brief.pairs, self._stakes, self._note)
         sizes = scales(self.settings.space, self.x, brief.steps)
         return Faces(self.settings, *point, brief.slack, brief.ctol, sizes, units, probes)
 
-    def follow(self, around: Vicinity, h: Floats, sizes: Floats) -> Procedure[None]:
-        """Look for a descent along a kink, unless there is one already."""
+    def _stakes(self) -> Stakes | None:
+        """None if there is a descent already, or the noise would hide one along a kink."""
         if not self.quiet or self.refuted:
-            return
-        value = inf if self.nothing_left else abs(self.f)
-        brief, space = self.brief, self.settings.space
+            return None
+        brief, space, size = self.brief, self.settings.space, abs(self.f)
         idle = np.minimum(abs(self.x), abs(self.x - space.x0)) < 1e-3 * brief.steps
-        stakes = Stakes(
-            value, self.decisive, brief.decisive > 0, brief.turns, bool(idle[space.free].any())
-        )
-        self.doubt = max(self.doubt, (yield from unkink(around, h, sizes, stakes)))
+        value = inf if self.vanished or size <= brief.slack * brief.smooth else size
+        claimed = brief.decisive > 0
+        return Stakes(value, self.decisive, claimed, brief.turns, bool(idle[space.free].any()))
+
+    def _note(self, doubt: Doubt) -> None:
+        self.doubt = max(self.doubt, doubt)
+
+    def _lagrangian(self, X: Floats) -> Procedure[Floats]:
+        probed, prices = (yield from evaluate(X, self.settings.popsize)), self.brief.multipliers
+        return np.asarray(probed.values + probed.G[:, prices != 0] @ prices[prices != 0])
 
     def _values(self, X: Floats) -> Procedure[Floats]:
         return (yield from evaluate(X, self.settings.popsize)).values
@@ -317,7 +318,7 @@ class _Check:
     def unkink(self) -> Procedure[None]:
         """The kinks of a point that no constraint holds."""
         space, brief = self.settings.space, self.brief
-        if self.rungs.curve_up(~space.integer):
+        if self.rungs.curve_up(~space.integer) or not (stakes := self._stakes()):
             return
         plain = Plain(space, brief.logs, np.fmax(self.x, self.edges))
         u, h = plain.exp(self.x), np.where(space.integer, inf, self.rungs.first_rises(plain))
@@ -333,7 +334,7 @@ class _Check:
         room = np.where(brief.logs, room, np.minimum(room, farthest))
         around = Vicinity(rises, room, brief.slack, self.settings.popsize)
         sizes = np.where(brief.logs, u, scales(space, self.x, brief.steps))
-        yield from self.follow(around, h, sizes)
+        self._note((yield from unkink(around, h, sizes, stakes)))
 
     def combine(self, walk: bool) -> Procedure[None]:
         """Look for a descent that no one variable has: by a ladder in the direction of least

@@ -17,9 +17,11 @@ from .._problem.settings import Settings
 from .._problem.space import Space
 from .curvature import hessian, principal_axes
 from .gauge import gauge
+from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
 from .probing import Procedure, Values, evaluate, reach
 from .projection import Projection
+from .sides import Sides
 from .vicinity import SIGNS, Vicinity, moved
 
 _RUNGS = np.logspace(-9, -1, 9)  # of the first steps
@@ -33,8 +35,10 @@ class Probes:
     """What the check lends."""
 
     values: Values
+    lagrangian: Values  # feasible or not
     pairs: bool  # whether the curvature is worth its cost
-    follow: Callable[[Vicinity, Floats, Floats], Procedure[None]]  # any kink, as `unkink` does
+    stakes: Callable[[], Stakes | None]  # None if kinks need no probes
+    note: Callable[[Doubt], None]
 
 
 @dataclass(frozen=True)
@@ -90,18 +94,34 @@ class _Face:
             U = np.vstack([axes := principal_axes(H), -axes]) * h
             yield from self._slide(iter(U / abs(U).max(axis=1, keepdims=True) @ Z))
 
+    def _first_rises(self, around: Vicinity) -> Procedure[Floats]:
+        h = np.where(around.room > 0, np.inf, 0.0)
+        for rung in _RUNGS[:-1]:
+            side, column = np.nonzero(h == np.inf)
+            rises = yield from around.rises(moved(0 * around.inward, column, rung * SIGNS[side, 0]))
+            h[side, column] = np.where(abs(rises) > _CLEAR * self.slack, rung, np.inf)
+        return np.minimum(h, _RUNGS[-2])
+
+    def _rough(self) -> Procedure[bool]:
+        """Whether the objective, or a constraint that binds, has a kink or a wall here."""
+        x, sizes, lagrangian = self.x, self.project.sizes, self.probes.lagrangian
+        level = yield from lagrangian(x[None])
+
+        def rises(U: Floats) -> Procedure[Floats]:
+            return np.asarray((yield from lagrangian(np.clip(x + U * sizes, *self.box))) - level)
+
+        room = np.minimum(abs(np.array(self.box) - x), sizes) / np.where(sizes, sizes, 1.0)
+        around = Vicinity(rises, room, self.slack, self.popsize)
+        sides = Sides(around, (yield from self._first_rises(around)), np.random.default_rng(0))
+        return (yield from sides.rough())
+
     def _unkink(self) -> Procedure[None]:
         steps, room, scales = self.project.coordinates(self.x, self.scales)
-        around = Vicinity(lambda U: self._rises(steps(U)), room, self.slack, self.popsize)
-        if (k := room.shape[1]) < 2:
+        if room.shape[1] < 2 or not (stakes := self.probes.stakes()):
             return
-        h = np.where(room > 0, np.inf, 0.0)
-        for rung in _RUNGS[:-1]:
-            sides = np.nonzero(h == np.inf)
-            rises = yield from around.rises(moved(np.zeros(k), sides[1], rung * SIGNS[sides[0], 0]))
-            h[sides] = np.where(rises > _CLEAR * self.slack, rung, np.inf)
-        h[h == np.inf] = _RUNGS[-2]
-        yield from self.probes.follow(around, h, scales)
+        around = Vicinity(lambda U: self._rises(steps(U)), room, self.slack, self.popsize)
+        h = yield from self._first_rises(around)
+        self.probes.note((yield from unkink(around, h, scales, replace(stakes, rough=self._rough))))
 
     def explore(self) -> Procedure[None]:
         """Slide along the edges, and down any valley."""
@@ -184,7 +204,11 @@ class Faces:
         found = yield from gauge(values, plain.space, u, self.f, longest, np.zeros_like(logs))
         if found and (abs(np.log(found.steps[moving])) > np.log(_MISFIT)).any():
             choices.append(found.steps)
-        probes = replace(self.probes, values=lambda U: self.probes.values(log(U)))
+        probes = replace(
+            self.probes,
+            values=lambda U: self.probes.values(log(U)),
+            lagrangian=lambda U: self.probes.lagrangian(log(U)),
+        )
         scales = np.where(logs, u, self.scales)
         for sizes in choices:
             project = Projection(constraints, plain.space, u, sizes, self.ctol, self.g)

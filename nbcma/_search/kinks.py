@@ -42,9 +42,11 @@ class Stakes:
 
     value: float  # the most that there is to gain, or inf if it is all gained
     decisive: float  # a gain that ends the question
-    claimed: bool = True  # whether the run has converged there
-    turns: bool = False  # and could follow a wall
+    claimed: bool = True  # whether the point may be confirmed
+    turns: bool = False  # whether the run could follow a wall
     idle: bool = True  # whether a variable is at 0 or at its start, where the value may be 0 too
+    # Projections make kinks of their own. This finds whether the problem has any.
+    rough: Callable[[], Procedure[bool]] | None = None
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,8 @@ class _Kink:
         stakes, affordable = self.stakes, offset.size <= MOST_PAIRED
         if not stakes.claimed or (stakes.turns and (self._resolves(LEVEL) or not affordable)):
             return Doubt.RETEST
+        if stakes.rough and not (yield from stakes.rough()):
+            return Doubt.NONE
         settled = affordable and (yield from self._reruns(offset))
         return Doubt.NONE if settled or stakes.value == inf else Doubt.OPEN
 

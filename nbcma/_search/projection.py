@@ -54,7 +54,8 @@ class Projection:
         """`aim` is the violation, within ctol, that each constraint may keep."""
         self._constraints, self._space, self._ctol = constraints, space, ctol
         self._real = real = space.free[~space.integer[space.free]]
-        self._sizes = sizes[real]
+        self._sizes, self.sizes = sizes[real], np.zeros(x.size)  # 0 where a variable cannot move
+        self.sizes[real] = self._sizes
         h = np.minimum(_DIFFERENCE * np.maximum(abs(x), sizes), space.width / 2)[real]
         moved = x[real] + np.where(x[real] + h <= space.high[real], h, -h)
         g = self._g = constraints(x[None])[0]

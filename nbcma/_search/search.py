@@ -450,8 +450,8 @@ class Search:
             space.log & ~space.integer,
             settled and end.sure,
             assumed_unit(self.settings, run, end),
-            self._turns,
-            end.decisive if settled else 0.0,
+            settled and self._turns,
+            end.decisive if settled else slack * (end.stop == "flat"),  # a basin may be confirmed
         )
         return check(flat, brief, log)
 

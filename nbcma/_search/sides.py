@@ -54,7 +54,7 @@ class Sides:
             found[:, faint] = rises[:, faint]
             faint &= (abs(found[1]) < _CLEAR * slack) & (RUNG**2 * h < room)
             h[faint] *= RUNG
-        self.near, (near, far) = found[0], abs(found)
+        (self.near, self.far), (near, far) = found, abs(found)
         with np.errstate(all="ignore"):
             self.walls = (near == inf) | ((near > JUMP * slack) & (far < 3 * near))
             far = np.where(far < inf, far, RUNG * near)
@@ -64,8 +64,6 @@ class Sides:
             self.sizes = np.where((far > slack) & ~self.walls, sizes, np.nan)
             self.walls |= _STEEP * self.steps(_STEEP_AT) < self.steps(_STEEP_AT)[::-1]
             self.sizes[self.walls] = np.nan
-            # Where the lines through the probes of the two sides meet.
-            self.floors = (RUNG * found[0] - found[1]).mean(axis=0) / (RUNG - 1)
         known = self.sizes > 0
         self.one_sided = (known | self.walls).any(axis=0) & ~known.all(axis=0)
         straight = known & (self.powers < 1.5)
@@ -76,8 +74,21 @@ class Sides:
 
     def drop(self, chosen: Mask) -> float:
         """How far below the point the lines on the two sides of these variables meet."""
-        floors = self.floors[chosen & ~self.one_sided & (self.powers < 1.01).all(axis=0)]
-        return -float(np.median(floors)) if floors.size else 0.0
+        chosen = chosen & ~self.one_sided & (self.powers < 1.01).all(axis=0)
+        with np.errstate(all="ignore"):
+            drops = (self.far - RUNG * self.near).mean(axis=0)[chosen] / (RUNG - 1)
+        return float(np.median(drops)) if drops.size else 0.0
+
+    def rough(self) -> Procedure[bool]:
+        """Whether there is any kink or wall, at a point that need not be a minimum."""
+        yield from self.measure()
+        with np.errstate(all="ignore"):
+            # The slopes of the two sides differ by an amount that a smooth curve makes grow.
+            rises = self.near, self.far / RUNG, 2 * self.around.slack
+            near, far, play = ((rise / self.h).sum(axis=0) for rise in rises)
+            if self.walls.any() or ((abs(near) > play) & (abs(far) < 3 * abs(near))).any():
+                return True
+        return bool(self.one_sided.sum() > 1 and (yield from self.shared(self.one_sided)).any())
 
     def away(self, times: float) -> Floats:
         """A random step of each variable that keeps clear of walls."""
