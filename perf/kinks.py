@@ -12,7 +12,7 @@ from functools import partial
 
 import numba
 import numpy as np
-from scipy.optimize import LinearConstraint, linprog
+from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import nbcma
 
@@ -22,6 +22,8 @@ TWISTS = {
     "wall": "inequalities are walls of NaN or 1e10",
     "penalty": "each violation costs 1e4 to 1e10 times its size",
     "equality": "so does any departure from an equality",
+    "worst": "one constraint returns the largest violation",
+    "verdict": "one constraint says only yes or no",
     "vanished": "a logarithmic variable starts 1e30 times too small",
     "single": "the values are in single precision",
     "noise": "noise=True, though there is none",
@@ -52,34 +54,38 @@ def minimum(A, b, largest, C, top, equal):
 def trial(seed, sizes=(2, 6), twists=()):
     """The variant, whether it solved the fit, and its result."""
     rng, extra = np.random.default_rng([5, seed]), np.random.default_rng([6, seed])
-    wall, penalty, equal, vanished, single, noise, many = (name in twists for name in TWISTS)
+    wall, penalty, equal, worst, verdict, vanished, single, noise, many = map(twists.count, TWISTS)
     n, barred = rng.integers(sizes[0], sizes[1] + 1), wall or penalty or equal
     m, truth, largest = n + rng.integers(3 * n), rng.uniform(0.1, 3, n), rng.random() < 0.3
     A = rng.normal(size=(m, n)) + rng.choice([0, 2, 5])
     b = A @ truth + rng.normal(size=m) * rng.choice([0, 0.1, 1])
-    C = rng.normal(size=(rng.integers(1, n + 1) * (rng.random() < 0.3 or barred), n))[: n - equal]
+    count = rng.integers(1, n + 1) * (rng.random() < 0.3 or barred or worst or verdict)
+    C, blind = rng.normal(size=(count, n))[: n - equal], wall or verdict
     inside = truth * rng.uniform(0.5, 2, n)
-    top = C @ inside + 0.2 * (wall or penalty) * abs(C) @ inside * extra.random(len(C))
+    top = C @ inside + 0.2 * (blind or penalty) * abs(C) @ inside * extra.random(len(C))
     least = minimum(A, b, largest, C, top, equal)
 
     units, f_unit = 10.0 ** rng.integers(-6, 7, n), 10.0 ** rng.integers(-9, 6)
-    start = inside if wall else truth * 10 ** rng.uniform(-1, rng.choice([1, 3, 6]), n)
+    start = inside if blind else truth * 10 ** rng.uniform(-1, rng.choice([1, 3, 6]), n)
     if vanished:
         starts = extra.permutation(start * np.where(np.eye(n), 1e-30, 1))
-        start = next((y for y in starts if not wall or (C @ y <= top).all()), start)
+        start = next((y for y in starts if not blind or (C @ y <= top).all()), start)
     centres = 10.0 ** extra.integers(-3, 4, extra.integers(30, 61) * many)
     x0 = np.r_[units * start, centres * extra.uniform(0.5, 2, centres.size)]
     options = {"log": True} if rng.random() < 0.5 or vanished else {"bounds": [(0, None)] * x0.size}
     if len(C) and not barred:
         rows = np.c_[C / units, np.zeros((len(C), centres.size))]
         options["constraints"] = LinearConstraint(rows, ub=top)
+        if worst or verdict:
+            g = np.max if worst else lambda g: float((g > 0).any())
+            options["constraints"] = NonlinearConstraint(lambda x: g(rows @ x - top), -np.inf, 0)
     height = extra.choice([np.nan, 1e10 * max(1, f_unit)])
     slope = f_unit * 10.0 ** extra.integers(4, 11) * (penalty or equal)
     barriers = (C / units)[: len(C) * barred], top[: len(C) * barred], height, slope, slope * equal
     others = centres, extra.random(centres.size) < extra.choice([0, 0, 0.3, 1]), f_unit
     args = f_unit * A / units, f_unit * b, largest, barriers, others, single
     variant = VARIANTS[seed % len(VARIANTS)]
-    options |= {"noise": noise, "maxfev": 6000 * max(5, x0.size), "rng": seed}
+    options |= {"noise": bool(noise), "maxfev": 6000 * max(5, x0.size), "rng": seed}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = nbcma.minimize(misfit, x0, variant=variant, args=args, **options)

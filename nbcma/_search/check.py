@@ -283,7 +283,7 @@ class _Check:
         brief, slopes = self.brief, self.rungs.slopes()
         units = other_units(self.settings.space, self.x, brief.steps, slopes, brief.logs)
         point = self.x, self.f, self.g
-        probes = Probes(self._try, self._lagrangian, brief.pairs, self._stakes, self._note)
+        probes = Probes(self._try, self._values, brief.pairs, self._stakes, self._note)
         sizes = scales(self.settings.space, self.x, brief.steps)
         return Faces(self.settings, *point, brief.slack, brief.ctol, sizes, units, probes)
 
@@ -299,10 +299,6 @@ class _Check:
 
     def _note(self, doubt: Doubt) -> None:
         self.doubt = max(self.doubt, doubt)
-
-    def _lagrangian(self, X: Floats) -> Procedure[Floats]:
-        probed, prices = (yield from evaluate(X, self.settings.popsize)), self.brief.multipliers
-        return np.asarray(probed.values + probed.G[:, prices != 0] @ prices[prices != 0])
 
     def _values(self, X: Floats) -> Procedure[Floats]:
         return (yield from evaluate(X, self.settings.popsize)).values

@@ -35,7 +35,7 @@ class Probes:
     """What the check lends."""
 
     values: Values
-    lagrangian: Values  # feasible or not
+    objective: Values  # feasible or not
     pairs: bool  # whether the curvature is worth its cost
     stakes: Callable[[], Stakes | None]  # None if kinks need no probes
     note: Callable[[Doubt], None]
@@ -100,28 +100,42 @@ class _Face:
             side, column = np.nonzero(h == np.inf)
             rises = yield from around.rises(moved(0 * around.inward, column, rung * SIGNS[side, 0]))
             h[side, column] = np.where(abs(rises) > _CLEAR * self.slack, rung, np.inf)
-        return np.minimum(h, _RUNGS[-2])
+        return np.where(h < np.inf, h, _RUNGS[-2])
 
-    def _rough(self) -> Procedure[bool]:
-        """Whether the objective, or a constraint that binds, has a kink or a wall here."""
-        x, sizes, lagrangian = self.x, self.project.sizes, self.probes.lagrangian
-        level = yield from lagrangian(x[None])
+    def _along_axes(self, values: Values) -> Vicinity:
+        """In the variables themselves, each in units of its size in the projection."""
+        x, sizes = self.x, self.project.sizes
 
         def rises(U: Floats) -> Procedure[Floats]:
-            return np.asarray((yield from lagrangian(np.clip(x + U * sizes, *self.box))) - level)
+            found = yield from values(np.clip(x + U * sizes, *self.box))
+            return np.where(np.isnan(found), np.inf, found - self.f)
 
         room = np.minimum(abs(np.array(self.box) - x), sizes) / np.where(sizes, sizes, 1.0)
-        around = Vicinity(rises, room, self.slack, self.popsize)
+        return Vicinity(rises, room, self.slack, self.popsize)
+
+    def _rough(self) -> Procedure[bool]:
+        """Whether the objective has a kink or a wall here."""
+        around = self._along_axes(self.probes.objective)
         sides = Sides(around, (yield from self._first_rises(around)), np.random.default_rng(0))
         return (yield from sides.rough())
 
+    def _projected(self, X: Floats) -> Procedure[Floats]:
+        return np.asarray(self.f + (yield from self._rises(X - self.x)))
+
     def _unkink(self) -> Procedure[None]:
-        steps, room, scales = self.project.coordinates(self.x, self.scales)
-        if room.shape[1] < 2 or not (stakes := self.probes.stakes()):
+        if not (stakes := self.probes.stakes()):
             return
-        around = Vicinity(lambda U: self._rises(steps(U)), room, self.slack, self.popsize)
-        h = yield from self._first_rises(around)
-        self.probes.note((yield from unkink(around, h, scales, replace(stakes, rough=self._rough))))
+        project = self.project
+        if project.rough(self.x):  # no projection follows such a constraint, so it is a wall
+            around = self._along_axes(self._projected if project.thin else self.probes.values)
+            scales = self.scales / np.where(project.sizes, project.sizes, 1.0)
+        else:
+            steps, room, scales = project.coordinates(self.x, self.scales)
+            around = Vicinity(lambda U: self._rises(steps(U)), room, self.slack, self.popsize)
+            stakes = replace(stakes, rough=self._rough)
+        if around.room.any(axis=0).sum() > 1:
+            h = yield from self._first_rises(around)
+            self.probes.note((yield from unkink(around, h, scales, stakes)))
 
     def explore(self) -> Procedure[None]:
         """Slide along the edges, and down any valley."""
@@ -207,7 +221,7 @@ class Faces:
         probes = replace(
             self.probes,
             values=lambda U: self.probes.values(log(U)),
-            lagrangian=lambda U: self.probes.lagrangian(log(U)),
+            objective=lambda U: self.probes.objective(log(U)),
         )
         scales = np.where(logs, u, self.scales)
         for sizes in choices:

@@ -21,6 +21,7 @@ from .probing import along_axes
 _ITERATIONS = 8
 _DIFFERENCE = 1e-7  # of a variable's size: about the root of the rounding error
 _ACTIVE = 1e-6  # of the first steps: within it a constraint or a bound holds a point
+_KINKED = 1e-2  # of a gradient: how much its two one-sided estimates may differ
 BAND = 1e-6  # of ctol: how closely an equality keeps the value that it aims at
 
 
@@ -56,16 +57,10 @@ class Projection:
         self._real = real = space.free[~space.integer[space.free]]
         self._sizes, self.sizes = sizes[real], np.zeros(x.size)  # 0 where a variable cannot move
         self.sizes[real] = self._sizes
-        h = np.minimum(_DIFFERENCE * np.maximum(abs(x), sizes), space.width / 2)[real]
-        moved = x[real] + np.where(x[real] + h <= space.high[real], h, -h)
-        g = self._g = constraints(x[None])[0]
-        rows = [
-            constraints(along_axes(x, real[k : k + 64], moved[k : k + 64]))
-            for k in range(0, real.size, 64)
-        ]
+        self.thin = bool(constraints.equal.any())  # whether next to no point is feasible by itself
+        self._g = constraints(x[None])[0]
+        J = self._slopes(x, 1.0)
         with np.errstate(all="ignore"):
-            J = (np.vstack([np.zeros((0, g.size)), *rows]) - g).T / (moved - x[real])
-            J = np.where(np.isfinite(J), J, 0.0)
             self._rounding = 2 * EPS * (abs(J) @ abs(x[real]))
             self._J = J * self._sizes
             self._norms = np.linalg.norm(self._J, axis=1)
@@ -73,6 +68,27 @@ class Projection:
         centre = np.clip(aim, band - ctol, ctol - band)
         self._upper = np.where(constraints.equal, centre + band, np.clip(aim, 0, ctol))
         self._lower = np.where(constraints.equal, centre - band, -inf)
+
+    def _slopes(self, x: Floats, sign: float) -> Floats:
+        """The Jacobian, by differences to one side where the bounds allow."""
+        space, real, g = self._space, self._real, self._g
+        h = sign * np.minimum(_DIFFERENCE * np.maximum(abs(x), self.sizes), space.width / 2)
+        moved = np.where(np.clip(x + h, space.low, space.high) == x + h, x + h, x - h)[real]
+        rows = [
+            self._constraints(along_axes(x, real[k : k + 64], moved[k : k + 64]))
+            for k in range(0, real.size, 64)
+        ]
+        with np.errstate(all="ignore"):
+            J = (np.vstack([np.zeros((0, g.size)), *rows]) - g).T / (moved - x[real])
+        return np.where(np.isfinite(J), J, 0.0)
+
+    def rough(self, x: Floats) -> bool:
+        """Whether a constraint that holds x has a kink or a jump there."""
+        with np.errstate(all="ignore"):
+            back = self._slopes(x, -1.0) * self._sizes
+            norms = np.maximum(self._norms, np.linalg.norm(back, axis=1))
+            holding = self._constraints.equal | (self._g >= -_ACTIVE * norms)
+            return bool((np.linalg.norm(back - self._J, axis=1) > _KINKED * norms)[holding].any())
 
     def _step(self, x: Floats, g: Floats, attempt: int) -> Floats | None:
         """Aims a little inside, and further with each attempt, so that rounding cannot undo it."""
