@@ -90,6 +90,7 @@ class _Check:
         free = settings.space.free
         self.column, self.sign = np.tile(free, 2), np.repeat([-1.0, 1.0], free.size)
         self.edges = np.full(self.x.size, np.nan)  # where each variable, going up, begins to matter
+        self.curved = np.zeros(self.x.size, bool)  # whether its first rise grew fast both ways
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.doubt, self.decisive = Doubt.NONE, max(brief.slack, brief.decisive)
         self.vanished = False
@@ -259,6 +260,8 @@ class _Check:
         self.edges[space.free] = np.where(far > centre + 1, far, np.nan)[space.n :]
         kinks = ((first_rise < KINK * before) | (first_rise == inf)) & ~integer
         walls = (first_rise == inf) & ~integer
+        curved = (first_rise > KINK * abs(before)) & (before != 0) & ~walls
+        self.curved[space.free] = curved.reshape(2, space.n).all(axis=0)
         return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
 
     def _find_edges(self, sides: Ints, near: Floats, far: Floats, rises: Floats) -> Procedure[None]:
@@ -291,11 +294,13 @@ class _Check:
         """None if there is a descent already, or the noise would hide one along a kink."""
         if not self.quiet or self.refuted:
             return None
-        brief, space, size = self.brief, self.settings.space, abs(self.f)
+        brief, space = self.brief, self.settings.space
         idle = np.minimum(abs(self.x), abs(self.x - space.x0)) < 1e-3 * brief.steps
-        value = inf if self.vanished or size <= brief.slack * brief.smooth else size
-        claimed = brief.decisive > 0
-        return Stakes(value, self.decisive, claimed, brief.turns, bool(idle[space.free].any()))
+        value, some = (
+            inf if self.vanished or not self.f else abs(self.f),
+            bool(idle[space.free].any()),
+        )
+        return Stakes(value, self.decisive, brief.decisive > 0, brief.turns, some, brief.smooth)
 
     def _note(self, doubt: Doubt) -> None:
         self.doubt = max(self.doubt, doubt)
@@ -328,6 +333,7 @@ class _Check:
             np.maximum(abs(u), brief.steps), 1e3 * h.max(axis=0, where=h < inf, initial=0)
         )
         room = np.where(brief.logs, room, np.minimum(room, farthest))
+        h[:, self.curved & (RUNG**2 * h > room).any(axis=0)] = inf  # too wide for longer probes
         around = Vicinity(rises, room, brief.slack, self.settings.popsize)
         sizes = np.where(brief.logs, u, scales(space, self.x, brief.steps))
         self._note((yield from unkink(around, h, sizes, stakes)))

@@ -7,7 +7,7 @@ several variables share the kink. Their gradients settle the question, or else a
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from math import inf
+from math import inf, isnan
 
 import numpy as np
 
@@ -45,6 +45,7 @@ class Stakes:
     claimed: bool = True  # whether the point may be confirmed
     turns: bool = False  # whether the run could follow a wall
     idle: bool = True  # whether a variable is at 0 or at its start, where the value may be 0 too
+    agreed: bool = True  # whether the run's values agreed before its steps gave out
     # Projections make kinks of their own. This finds whether the problem has any.
     rough: Callable[[], Procedure[bool]] | None = None
 
@@ -98,12 +99,23 @@ class _Kink:
             telling = share * times * slack * value > blur * span
             if share < 1 and (value == inf or not telling):
                 break
-            end = yield from rerun(around, offset * share * longest, share * longest, self.rng)
+            steps = share * longest
+            end, place = yield from rerun(around, offset * steps, steps, self.rng)
+            if value <= self.stakes.decisive:  # no gain would count, so the place decides
+                return bool(abs(place).max() < _WIDE or abs(value + end) < 3 * grain)
             if end < -grain:
                 return -end > self.stakes.decisive
             if end < grain:
                 return telling
         return False
+
+
+def _nothing_left(stakes: Stakes, drop: float, rounding: float) -> bool:
+    """Whether the value is 0 but for rounding, or but for the `drop` to the floor of the kink.
+    That the run cannot tell it from 0 is not enough, if steep walls have set the tolerances."""
+    value = stakes.value
+    explained = stakes.agreed if isnan(drop) else abs(value - drop) < max(rounding, 0.01 * value)
+    return value < rounding or (value <= stakes.decisive and explained)
 
 
 def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Procedure[Doubt]:
@@ -123,8 +135,10 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     columns = np.flatnonzero((shared | sides.one_sided) & (sides.sizes > 0).any(axis=0))
     if columns.size < 2:
         return Doubt.NONE
-    terms, span = around.slack * (scales / np.fmin(*sides.sizes))[:, columns].max(axis=1)
-    if stakes.value < max(1e3 * EPS * terms, min(stakes.decisive, 2 * sides.drop(shared))):
+    with np.errstate(all="ignore"):
+        effects = scales / np.fmin(*sides.sizes) * around.slack
+    terms, span = np.fmin(effects[:, columns].max(axis=1), 1e300).tolist()
+    if _nothing_left(stakes, sides.drop(shared), 30 * EPS * terms):
         stakes = replace(stakes, value=inf)
     if stakes.value == inf and not stakes.idle:
         return Doubt.NONE

@@ -12,7 +12,7 @@ from .._kernels import loop
 from .._native.calls import direct
 from .._native.jit import Floats
 from .._problem.settings import TOLERANCE, Limits, Restarts, Settings
-from .._problem.space import Space
+from .._problem.space import TINY, Space
 from .._variants import choice, resolve
 from .probing import Procedure
 from .runs import Start, new_run
@@ -21,9 +21,10 @@ from .vicinity import SIGNS, Vicinity
 
 def rerun(
     around: Vicinity, start: Floats, steps: Floats, rng: np.random.Generator
-) -> Procedure[float]:
-    """How far above the point the run ends. It is negative if the run has gained."""
-    box = SIGNS * around.room / steps
+) -> Procedure[tuple[float, Floats]]:
+    """How far above the point the run ends, and how many of its first steps away."""
+    with np.errstate(over="ignore"):
+        box = SIGNS * around.room / (steps := np.maximum(steps, TINY))
     space = Space.parse(np.clip(start / steps, *box), 1.0, list(box.T), None)
     lam = around.popsize * -(-space.default_popsize() // around.popsize)  # in whole batches
     limits, method = Limits.parse(None, None, None, TOLERANCE, TOLERANCE), resolve(choice.SURE)
@@ -31,12 +32,13 @@ def rerun(
     run = new_run(settings, Start(method, lam, space.x0, space.capped(np.ones(steps.size))))
     run.tally.rng[:], run.record.f_unit = rng.integers(1, 2**63, 4), 1.0
     ask, tell, lowest = direct(loop.ask), direct(loop.tell), inf
-    level, rested = 0.0, 0
+    level, rested, place = 0.0, 0, np.full(steps.size, inf)
     while not run.record.report:
         ask(run)
         rises = yield from around.rises(steps * run.batch.X[:lam])
         rises = np.sort(values := np.where(np.isnan(rises), inf, rises))
-        lowest = min(lowest, float(rises[0]))
+        if rises[0] < lowest:
+            lowest, place = float(rises[0]), run.batch.X[values.argmin()].copy()
         if not level - around.slack < lowest <= rises[lam // 4] < level + around.slack:
             level, rested = min(lowest, 0.0), 0
         if (rested := rested + 1) > 10 + 10 * steps.size / lam:  # and is not just crawling past
@@ -44,4 +46,4 @@ def rerun(
         with np.errstate(over="ignore"):
             run.batch.values[:lam] = values / around.slack * 100 * TOLERANCE
         tell(run)
-    return lowest
+    return lowest, place

@@ -3,7 +3,7 @@
 Arrays with two rows have an entry for each side.
 """
 
-from math import inf
+from math import inf, nan
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,9 +19,11 @@ _FAR = (
     100.0  # the ratio of the slack, a probe's rise, and that of the base from which it is repeated
 )
 _CLEAR = 2e3  # times the slack: a rise whose growth the objective's rounding does not blur
+_HIGH = 1e30  # and one that is a wall, however it grows
 _STEEP = 1e3  # times the slope of the other side: as good as a wall,
 _STEEP_AT = 1e5  # where the values have risen by so many times the slack
 _SAME = 0.02  # of a rise: what a smooth coupling may change it by
+_LONGEST = 1e290
 _RUNGS = 30
 
 
@@ -42,7 +44,8 @@ class Sides:
 
     def steps(self, times: float) -> Floats:
         """Those that raise the value by so many times the slack."""
-        return np.asarray(self.sizes * times ** (1 / self.powers))
+        with np.errstate(over="ignore"):
+            return np.asarray(np.minimum(self.sizes * times ** (1 / self.powers), _LONGEST))
 
     def measure(self) -> Procedure[Mask]:
         """Find the walls, and how the values grow elsewhere. Returns the variables that are not
@@ -56,8 +59,8 @@ class Sides:
             h[faint] *= RUNG
         (self.near, self.far), (near, far) = found, abs(found)
         with np.errstate(all="ignore"):
-            self.walls = (near == inf) | ((near > JUMP * slack) & (far < 3 * near))
-            far = np.where(far < inf, far, RUNG * near)
+            self.walls = (near > _HIGH * slack) | ((near > JUMP * slack) & (far < 3 * near))
+            far = np.where(far < inf, np.minimum(far, RUNG**2 * near + _CLEAR * slack), RUNG * near)
             self.powers = np.fmax(1.0, np.fmin(np.log(far / near) / np.log(RUNG), 2.0))
             sizes = RUNG * h * (slack / far) ** (1 / self.powers)
             # The steps that add the slack. They are NaN into walls, and where nothing rose.
@@ -73,11 +76,11 @@ class Sides:
         return np.asarray(self.one_sided | straight.any(axis=0))
 
     def drop(self, chosen: Mask) -> float:
-        """How far below the point the lines on the two sides of these variables meet."""
+        """How far below the point the lines on the two sides of these variables meet, if any do."""
         chosen = chosen & ~self.one_sided & (self.powers < 1.01).all(axis=0)
         with np.errstate(all="ignore"):
             drops = (self.far - RUNG * self.near).mean(axis=0)[chosen] / (RUNG - 1)
-        return float(np.median(drops)) if drops.size else 0.0
+        return float(np.median(drops)) if drops.size else nan
 
     def rough(self) -> Procedure[bool]:
         """Whether there is any kink or wall, at a point that need not be a minimum."""
@@ -123,7 +126,7 @@ class Sides:
             with np.errstate(invalid="ignore"):
                 change = abs((yield from self._along(base, h)) - level)
             seen = (h > 0) & (~(change < _FAR * slack) | (h > self.around.room))
-            sizes = h / np.fmax(1.0, np.fmin(change / slack, depth))
+            sizes = h / np.fmax(1.0, np.fmin(change, depth * slack) / slack)
             longer = seen & ~(sizes < _FAR * self.sizes)
             self.sizes[longer], self.powers[longer] = sizes[longer], 1.0
             h = np.where(seen, 0.0, 10 * h)

@@ -57,6 +57,12 @@ def finest_slack(run: Run, value: float) -> float:
     return min(_tolerated(run, value), max(share, 100 * run.record.error) if value else inf)
 
 
+def _rounded(run: Run) -> bool:
+    """Whether the values have become equal by steps that are small enough to be rounding."""
+    record = run.record
+    return record.flat > 0 and record.spread <= _COARSE * max(record.f_unit, record.max_unit)
+
+
 def _strict(settings: Settings) -> bool:
     """Whether the values are the objective's own, and the user has loosened no tolerance."""
     limits = settings.limits
@@ -77,7 +83,7 @@ def unsettled(settings: Settings, run: Run, end: "Ending", better: Floats | None
 def assumed_unit(settings: Settings, run: Run, end: "Ending") -> float:
     """The first values' spread if the verdict rests on it, and else 0. It does under constraints,
     and where the steps gave out before the values agreed."""
-    early = not (end.sure or run.record.flat) and end.slack > _GAIN * abs(end.level)
+    early = not (end.sure or _rounded(run)) and end.slack > _GAIN * abs(end.level)
     rests = settings.constraints or (_strict(settings) and end.stop in CONVERGED and early)
     return max(run.record.f_unit, run.record.max_unit) if rests else 0.0
 
@@ -118,7 +124,7 @@ class Ending:
         recent = [value for value in record.recent.tolist() if value < inf] or [level]
         wobble = max(recent) - min(recent)
         unit = max(record.f_unit, record.max_unit)  # finer tolerances make no rounding finer
-        rounded = record.flat > 0 and record.spread <= _COARSE * unit
+        rounded = _rounded(run)
         slack = max(
             _tolerated(run, level),
             10 * (min(wobble, absolute) if report == "ftol" else wobble),  # older values are far

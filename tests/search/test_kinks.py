@@ -12,7 +12,7 @@ from nbcma._search import rerun
 from nbcma._search.kinks import Doubt, Stakes, unkink
 from nbcma._search.runs import new_run
 from nbcma._search.vicinity import Vicinity
-from perf import kinks
+from perf import kinks, mixes
 from tests.helpers import check, seeds, step
 from tests.search.test_procedures import drive
 
@@ -143,6 +143,17 @@ def test_a_value_of_zero_at_the_start_has_not_vanished(variant, seed):
     assert result.fun < -2 + 1e-4 or not result.success
 
 
+@seeds
+@pytest.mark.parametrize("unit", [1e-20, 1.0])
+@pytest.mark.parametrize("variant", ["cma", "sep-cma", "map-cma"])
+def test_a_value_that_is_small_only_beside_a_penalty_has_not_vanished(variant, unit, seed):
+    def fun(x):
+        return unit * (1e12 * abs(x[0] - x[1]) + x @ x)
+
+    result = minimize(fun, [4.0, 2.0], variant=variant, maxfev=10_000, rng=seed)
+    assert abs(result.x).max() < 0.02 or not result.success
+
+
 def test_a_cone_in_many_variables_is_confirmed():
     tip = np.random.default_rng(0).normal(size=200)
     cone = numba.njit(lambda x, tip: np.sqrt(((x - tip) ** 2).sum()))
@@ -184,3 +195,10 @@ def test_a_copy_goes_on_in_the_middle_of_a_second_run(monkeypatch):
     first, second = finish(opt).result, finish(copy).result
     assert (first.nfev, first.fun) == (second.nfev, second.fun)
     check(second, [1, 2], rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", [773, 1330, 1393])
+def test_a_wide_smooth_minimum_of_logarithms_is_no_kink(seed):
+    outcome = mixes.trial(seed)
+    assert outcome.solved
+    assert outcome.success
