@@ -18,8 +18,9 @@ from .._native.clock import clock
 from .._native.jit import Floats, Words
 from .._problem.settings import Settings
 from . import first_steps, mapping
-from .check import Brief, Finding, check
+from .check import check
 from .course import Course, Ends
+from .findings import Brief, Finding
 from .injection import inject, match_rows
 from .outcomes import CONVERGED
 from .portfolio import Portfolio

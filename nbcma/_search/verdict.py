@@ -15,7 +15,7 @@ from .._kernels.stopping import CANCELLED, EPS, REPORTS, SINGLE, tolerances
 from .._kernels.tally import Tally
 from .._native.jit import Floats
 from .._problem.settings import TOLERANCE, Settings
-from .check import Finding
+from .findings import Finding
 from .mapping import mean_and_stds
 from .outcomes import CONVERGED
 from .probing import MOST_PAIRED

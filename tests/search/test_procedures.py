@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 from nbcma import Optimizer
-from nbcma._search.check import Brief, check
+from nbcma._search.check import check
 from nbcma._search.curvature import hessian, principal_axes
+from nbcma._search.findings import Brief
 from nbcma._search.probing import Log, Probed
 from nbcma._search.valley import Valley
 from nbcma._search.vanishing import Descent, Shape
