@@ -88,7 +88,9 @@ class Projection:
             back = self._slopes(x, -1.0) * self._sizes
             norms = np.maximum(self._norms, np.linalg.norm(back, axis=1))
             holding = self._constraints.equal | (self._g >= -_ACTIVE * norms)
-            return bool((np.linalg.norm(back - self._J, axis=1) > _KINKED * norms)[holding].any())
+            kinked = np.linalg.norm(back - self._J, axis=1) > _KINKED * norms
+        # Rounding can put x beyond a jump, where there is no slope at all.
+        return bool((kinked & holding).any() or ((norms == 0) & (self._g > self._ctol)).any())
 
     def _step(self, x: Floats, g: Floats, attempt: int) -> Floats | None:
         """Aims a little inside, and further with each attempt, so that rounding cannot undo it."""

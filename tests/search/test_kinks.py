@@ -85,6 +85,11 @@ def test_fits_that_tempt_a_false_success(seed):
     assert solved or not result.success
 
 
+def test_a_corner_of_a_yes_or_no_constraint_that_rounding_has_crossed():
+    _, solved, result = kinks.trial(2490, twists=["verdict"])
+    assert solved or not result.success
+
+
 def test_the_default_variant_solves_such_fits():
     outcomes = [kinks.trial(seed) for seed in range(0, 25 * 7, 7)]
     assert all(solved or not result.success for _, solved, result in outcomes)
