@@ -21,7 +21,7 @@ from .probing import along_axes
 _ITERATIONS = 8
 _DIFFERENCE = 1e-7  # of a variable's size: about the root of the rounding error
 _ACTIVE = 1e-6  # of the first steps: within it a constraint or a bound holds a point
-_KINKED = 1e-2  # of a gradient: how much its two one-sided estimates may differ
+_KINKED = 0.3  # of a gradient: a difference between its sides that Newton's method cannot bridge
 BAND = 1e-6  # of ctol: how closely an equality keeps the value that it aims at
 
 
