@@ -258,11 +258,14 @@ class _Check:
             return None
         brief, space = self.brief, self.settings.space
         idle = np.minimum(abs(self.x), abs(self.x - space.x0)) < 1e-3 * brief.steps
-        value, some = (
-            inf if self.vanished or not self.f else abs(self.f),
-            bool(idle[space.free].any()),
+        return Stakes(
+            value=inf if self.vanished or not self.f else abs(self.f),
+            decisive=self.decisive,
+            claimed=brief.decisive > 0,
+            turns=brief.turns,
+            idle=bool(idle[space.free].any()),
+            agreed=brief.smooth,
         )
-        return Stakes(value, self.decisive, brief.decisive > 0, brief.turns, some, brief.smooth)
 
     def _note(self, doubt: Doubt) -> None:
         self.doubt = max(self.doubt, doubt)

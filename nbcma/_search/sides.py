@@ -6,18 +6,14 @@ Arrays with two rows have an entry for each side.
 from math import inf, nan
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._native.jit import Floats
+from .._problem.parsing import Mask
 from .probing import JUMP, Procedure
 from .rungs import RUNG
 from .vicinity import SIGNS, Vicinity, moved
 
-Mask = NDArray[np.bool_]
-
-_FAR = (
-    100.0  # the ratio of the slack, a probe's rise, and that of the base from which it is repeated
-)
+_FAR = 100.0  # a probe's rise over the slack, and the rise at a base over the probe's
 _CLEAR = 2e3  # times the slack: a rise whose growth the objective's rounding does not blur
 _HIGH = 1e30  # and one that is a wall, however it grows
 _STEEP = 1e3  # times the slope of the other side: as good as a wall,
@@ -129,4 +125,4 @@ class Sides:
             sizes = h / np.fmax(1.0, np.fmin(change, depth * slack) / slack)
             longer = seen & ~(sizes < _FAR * self.sizes)
             self.sizes[longer], self.powers[longer] = sizes[longer], 1.0
-            h = np.where(seen, 0.0, 10 * h)
+            h = np.where(seen, 0.0, RUNG * h)

@@ -64,7 +64,7 @@ def _rounded(run: Run) -> bool:
 
 
 def _strict(settings: Settings) -> bool:
-    """Whether the values are the objective's own, and the user has loosened no tolerance."""
+    """Whether the values hold no penalties, and the user has loosened no tolerance."""
     limits = settings.limits
     return not settings.constraints and 0 < limits.ftol <= TOLERANCE and limits.xtol <= TOLERANCE
 
@@ -249,7 +249,8 @@ class Verdict:
         self.retests, self.claim = self.retests + 1, end.level
         return Action.RETEST
 
-    def _deepen(self, stop: str) -> bool:
+    def _deepen(self, stop: str = "") -> bool:
+        """Count one more step to finer tolerances, if any is left after such an end."""
         if deeper := self.depth < (1 if stop == "precision" else _DEPTHS):
             self.depth, self.retests = self.depth + 1, 0
         return deeper
@@ -318,8 +319,7 @@ class Verdict:
         if claims and unresolved and self._deepen(stop):
             return Action.DEEPEN
         if finding.gauge and (not claims or _too_coarse(run, end, finding, best, steps)):
-            if self.depth < _DEPTHS:
-                self.depth += 1
+            if self._deepen():
                 return Action.RESCALE
             claims = exhaustive = False
         if finding.unproven and not (improved or lowered):
@@ -379,8 +379,7 @@ class Verdict:
             best = min(finding.value, finding.lowest[0] if finding.lowest else inf)
             improved = best < finding.value - least
             coarse = not improved and _too_coarse(run, end, finding, best, steps)
-            if coarse and self.depth < _DEPTHS:
-                self.depth += 1
+            if coarse and self._deepen():
                 return Action.RESCALE
             if improved or (finding.quiet and finding.vanished is not None):
                 self.follow_ups += 1
