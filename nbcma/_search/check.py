@@ -248,7 +248,8 @@ class _Check:
         brief, slopes = self.brief, self.rungs.slopes()
         units = other_units(self.settings.space, self.x, brief.steps, slopes, brief.logs)
         point = self.x, self.f, self.g
-        probes = Probes(self._try, self._values, brief.pairs, self._stakes, self._note)
+        values = self._try, self._values, self._lagrangian
+        probes = Probes(*values, brief.pairs, self._stakes, self._note)
         sizes = scales(self.settings.space, self.x, brief.steps)
         return Faces(self.settings, *point, brief.slack, brief.ctol, sizes, units, probes)
 
@@ -272,6 +273,13 @@ class _Check:
 
     def _values(self, X: Floats) -> Procedure[Floats]:
         return (yield from evaluate(X, self.settings.popsize)).values
+
+    def _lagrangian(self, X: Floats) -> Procedure[Floats]:
+        probed, gamma = (yield from evaluate(X, self.settings.popsize)), self.brief.multipliers
+        with np.errstate(all="ignore"):
+            return np.asarray(
+                probed.values + (probed.G - self.g)[:, gamma != 0] @ gamma[gamma != 0]
+            )
 
     def _slide(self, Y: Floats) -> Procedure[None]:
         """Go up a ladder from each of these steps until the values rise."""

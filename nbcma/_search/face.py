@@ -36,6 +36,7 @@ class Probes:
 
     values: Values
     objective: Values  # feasible or not
+    lagrangian: Values  # the same, with each constraint's change at the run's multiplier
     pairs: bool  # whether the curvature is worth its cost
     stakes: Callable[[], Stakes | None]  # None if kinks need no probes
     note: Callable[[Doubt], None]
@@ -114,10 +115,13 @@ class _Face:
         return Vicinity(rises, room, self.slack, self.popsize)
 
     def _rough(self) -> Procedure[bool]:
-        """Whether the objective has a kink or a wall here."""
-        around = self._along_axes(self.probes.objective)
-        sides = Sides(around, (yield from self._first_rises(around)), np.random.default_rng(0))
-        return (yield from sides.rough())
+        """Whether the problem has a kink or a wall here. Where the constraints cancel the
+        objective's, as after a rough change of variables, the Lagrangian holds up no run."""
+        around, rng = self._along_axes(self.probes.objective), np.random.default_rng(0)
+        h = yield from self._first_rises(around)
+        if not (yield from Sides(around, h, rng).rough()):
+            return self.project.rough(self.x)
+        return (yield from Sides(self._along_axes(self.probes.lagrangian), h, rng).rough())
 
     def _projected(self, X: Floats) -> Procedure[Floats]:
         return np.asarray(self.f + (yield from self._rises(X - self.x)))
@@ -125,14 +129,13 @@ class _Face:
     def _unkink(self) -> Procedure[None]:
         if not (stakes := self.probes.stakes()):
             return
-        project = self.project
+        project, stakes = self.project, replace(stakes, rough=self._rough)
         if project.rough(self.x):  # no projection follows such a constraint, so it is a wall
             around = self._along_axes(self._projected if project.thin else self.probes.values)
             scales = self.scales / np.where(project.sizes, project.sizes, 1.0)
         else:
             steps, room, scales = project.coordinates(self.x, self.scales)
             around = Vicinity(lambda U: self._rises(steps(U)), room, self.slack, self.popsize)
-            stakes = replace(stakes, rough=self._rough)
         if around.room.any(axis=0).sum() > 1:
             h = yield from self._first_rises(around)
             self.probes.note((yield from unkink(around, h, scales, stakes)))
@@ -222,6 +225,7 @@ class Faces:
             self.probes,
             values=lambda U: self.probes.values(log(U)),
             objective=lambda U: self.probes.objective(log(U)),
+            lagrangian=lambda U: self.probes.lagrangian(log(U)),
         )
         scales = np.where(logs, u, self.scales)
         for sizes in choices:
