@@ -55,7 +55,6 @@ class _Check:
         self.curved = np.zeros(self.x.size, bool)  # whether its first rise grew fast both ways
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.doubt, self.decisive = Doubt.NONE, max(brief.slack, brief.decisive)
-        self.vanished = False
         self.rungs, self.quiet = Rungs(self.x, self.column, self.sign, brief.slack), True
 
     @property
@@ -260,7 +259,7 @@ class _Check:
         brief, space = self.brief, self.settings.space
         idle = np.minimum(abs(self.x), abs(self.x - space.x0)) < 1e-3 * brief.steps
         return Stakes(
-            value=inf if self.vanished or not self.f else abs(self.f),
+            value=abs(self.f) or inf,
             decisive=self.decisive,
             claimed=brief.decisive > 0,
             turns=brief.turns,
@@ -397,8 +396,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         yield from state.choose()
     unresolved, gone = False, GONE * abs(state.f)
     if brief.shape and repeatable and state.f < inf:
-        state.vanished = yield from state.vanishes(brief.shape)
-        unresolved = not state.vanished
+        unresolved = not (yield from state.vanishes(brief.shape))
     kinked, state.checked = False, state.f
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()
