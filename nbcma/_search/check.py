@@ -21,7 +21,7 @@ from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
 from .probing import JUMP, NOISE, Log, Probed, Procedure, along_axes, evaluate, reach, scales
 from .projection import BAND, Projection
-from .rungs import KINK, RUNG, Rungs
+from .rungs import CLEAR, KINK, RUNG, Rungs
 from .valley import Valley
 from .vanishing import GONE, Descent, Shape
 from .vicinity import Vicinity
@@ -55,6 +55,7 @@ class _Check:
         self.curved = np.zeros(self.x.size, bool)  # whether its first rise grew fast both ways
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.doubt, self.decisive = Doubt.NONE, max(brief.slack, brief.decisive)
+        self.vanished = False
         self.rungs, self.quiet = Rungs(self.x, self.column, self.sign, brief.slack), True
 
     @property
@@ -264,7 +265,7 @@ class _Check:
             claimed=brief.decisive > 0,
             turns=brief.turns,
             idle=bool(idle[space.free].any()),
-            agreed=brief.smooth,
+            agreed=brief.smooth or self.vanished,
         )
 
     def _note(self, doubt: Doubt) -> None:
@@ -291,10 +292,16 @@ class _Check:
     def unkink(self) -> Procedure[None]:
         """The kinks of a point that no constraint holds."""
         space, brief = self.settings.space, self.brief
-        if self.rungs.curve_up(~space.integer) or not (stakes := self._stakes()):
+        if not (stakes := self._stakes()):
             return
         plain = Plain(space, brief.logs, np.fmax(self.x, self.edges))
         u, h = plain.exp(self.x), np.where(space.integer, inf, self.rungs.first_rises(plain))
+        sizes = scales(space, self.x, brief.steps)
+        sizes = np.where(brief.logs, [u, np.maximum(u, plain.exp(space.x0))], sizes)
+        with np.errstate(all="ignore"):
+            stiff = stakes.stiff(CLEAR * brief.slack * (sizes[1] / h.min(axis=0)) ** 2)
+        if stiff.sum() < 2 and self.rungs.curve_up(~space.integer):
+            return
 
         def rises(Y: Floats) -> Procedure[Floats]:
             return (yield from self._try(plain.log(u + Y))) - self.f
@@ -307,7 +314,6 @@ class _Check:
         room = np.where(brief.logs, room, np.minimum(room, farthest))
         h[:, self.curved & (RUNG**2 * h > room).any(axis=0)] = inf  # too wide for longer probes
         around = Vicinity(rises, room, brief.slack, self.settings.popsize)
-        sizes = np.where(brief.logs, u, scales(space, self.x, brief.steps))
         self._note((yield from unkink(around, h, sizes, stakes)))
 
     def combine(self, walk: bool) -> Procedure[None]:
@@ -396,7 +402,8 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         yield from state.choose()
     unresolved, gone = False, GONE * abs(state.f)
     if brief.shape and repeatable and state.f < inf:
-        unresolved = not (yield from state.vanishes(brief.shape))
+        state.vanished = yield from state.vanishes(brief.shape)
+        unresolved = not state.vanished
     kinked, state.checked = False, state.f
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()

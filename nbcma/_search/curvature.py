@@ -1,16 +1,14 @@
 """The Hessian at a point, and its principal axes, which lead off a saddle or along a valley."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._native.jit import Floats, Ints
-from .probing import Procedure
+from .probing import Procedure, Values
+
+_STRETCHES = np.array([3.0, 30.0])
 
 
-def hessian(
-    values: Callable[[Floats], Procedure[Floats]], x: Floats, f: float, columns: Ints, h: Floats
-) -> Procedure[Floats]:
+def hessian(values: Values, x: Floats, f: float, columns: Ints, h: Floats) -> Procedure[Floats]:
     """In these variables and in units of their steps h, by central differences.
 
     It is 0 if a value was not finite.
@@ -27,6 +25,22 @@ def hessian(
     H = (bends - own - own[:, None]) / 2
     np.fill_diagonal(H, own)
     return H
+
+
+def newton_step(rises: Values, h: Floats) -> Procedure[Floats | None]:
+    """From 0, by differences h. None unless the Hessian foretells the rises far out along its
+    softest axis, where its errors, or the walls of a bent valley, would show."""
+    k = h.size
+    H = yield from hessian(lambda U: rises(U * h), np.zeros(k), 0.0, np.arange(k), np.ones(k))
+    bends, axes = np.linalg.eigh(H / (unit := abs(H).max() or 1.0))
+    if bends[0] <= 0:
+        return None
+    Y = np.vstack([_STRETCHES[:, None] * axes[:, 0], np.eye(k)]) * h
+    ahead, behind = (yield from rises(np.vstack([Y, -Y]))).reshape(2, -1)
+    with np.errstate(all="ignore"):
+        ratios = (ahead + behind)[:-k] / unit / _STRETCHES**2 / bends[0]
+        step = axes @ ((behind - ahead)[-k:] / unit / 2 @ axes / bends) * h
+    return step if (abs(ratios - 1) < 0.3).all() and np.isfinite(step).all() else None
 
 
 def principal_axes(H: Floats) -> Floats:

@@ -13,7 +13,9 @@ import numpy as np
 
 from .._kernels.stopping import EPS
 from .._native.jit import Floats
+from .._problem.parsing import Mask
 from .bundle import LEVEL, way_down
+from .curvature import newton_step
 from .probing import MOST_PAIRED, Procedure
 from .rerun import rerun
 from .sides import Sides
@@ -25,8 +27,12 @@ _RISES = 1e5, 1e2, 1e8
 _CLOSE = 200.0  # times the slack: how far below the point the gradients' plane may lie,
 _ACCURACY = 1e-5  # and as a share of the value
 _LEFT = 1e-3  # of the value: what a slope that they cannot rule out may gain over the extent
+# Times the value: a parabola's rise over the extent, above which no single variable shows a slope
+# of the value's size, and above which rounding stops even a run that can turn.
+_STIFF = 1e8, 1e16
 _WIDE = 0.01  # of the extent: the least first steps of a second run,
 _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way back
+_BLUR = 1e-12  # of the rise over a variable's size: rounding and higher terms blur a Hessian least
 _TELLING = 1e3  # times the accuracy of a return: what a slope of the value's size must add up to
 
 
@@ -48,6 +54,11 @@ class Stakes:
     agreed: bool = True  # whether the run's values agreed before its steps gave out
     # Projections make kinks of their own. This finds whether the problem has any.
     rough: Callable[[], Procedure[bool]] | None = None
+
+    def stiff(self, rises: Floats) -> Mask:
+        """Which parabolas with these rises over their extents are as good as kinks."""
+        settled = self.agreed and self.value <= self.decisive
+        return (rises > _STIFF[self.turns] * self.value) & (self.claimed and not settled)
 
 
 @dataclass(frozen=True)
@@ -118,6 +129,22 @@ def _nothing_left(stakes: Stakes, drop: float, rounding: float) -> bool:
     return value < rounding or (value <= stakes.decisive and explained)
 
 
+def _narrow(sides: Sides, scales: Floats, stakes: Stakes) -> Procedure[Mask]:
+    """The smooth variables whose walls are so steep that they may hide a valley."""
+    around, bowed = sides.around, ~sides.one_sided & (sides.powers > 1.5).all(axis=0)
+    with np.errstate(all="ignore"):
+        terms, spans = around.slack * (scales / np.fmin(*sides.sizes)) ** 2
+    if (stiff := bowed & stakes.stiff(spans)).sum() > 1:
+        stiff = yield from sides.shared(stiff)
+    if 1 < stiff.sum() <= MOST_PAIRED:
+        times = max(_RISES[0], min(_BLUR * terms[stiff].max() / around.slack, 1e300))
+        part, h = around.only(np.flatnonzero(stiff)), np.fmin(*sides.steps(times))[stiff]
+        if (step := (yield from newton_step(part.rises, h))) is None:
+            return stiff
+        yield from part.slide(step)
+    return np.zeros_like(stiff)
+
+
 def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Procedure[Doubt]:
     """Go down any sharp valley. The steps h, down and up, raise the value clearly. `scales` are the
     variables' sizes and extents."""
@@ -125,7 +152,11 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     if sides.h.any(axis=0).sum() < 2 or not around.slack:
         return Doubt.NONE
     sharp = yield from sides.measure()
-    if sharp.sum() < 2 or not (shared := (yield from sides.shared(sharp))).any():
+    if (stiff := (yield from _narrow(sides, scales, stakes))).any():
+        stakes = replace(stakes, turns=False, rough=None)
+    if (sharp | stiff).sum() < 2:
+        return Doubt.NONE
+    if not (shared := stiff | (yield from sides.shared(sharp | stiff))).any():
         return Doubt.NONE
     if (walled := shared & sides.walls.any(axis=0)).any():
         if stakes.turns or not stakes.claimed:
@@ -136,7 +167,9 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     if columns.size < 2:
         return Doubt.NONE
     with np.errstate(all="ignore"):
-        effects = scales / np.fmin(*sides.sizes) * around.slack
+        # A parabola counts as the line that meets it where rounding ends, or a second run begins.
+        lengths = scales / np.fmin(*sides.sizes)
+        effects = lengths * np.where(stiff, lengths * [[30 * EPS], [_WIDE]], 1.0) * around.slack
     terms, span = np.fmin(effects[:, columns].max(axis=1), 1e300).tolist()
     if _nothing_left(stakes, sides.drop(shared), 30 * EPS * terms):
         stakes = replace(stakes, value=inf)
@@ -146,7 +179,12 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     finer = min(1.0, 0.1 * _ACCURACY * stakes.value / around.slack) or 1.0
     room = np.where(sides.walls & ~shared, 0.0, around.room)
     around = replace(around, room=room, slack=finer * around.slack).only(columns)
-    kink = _Kink(around, stakes, lambda k: sides.steps(finer * k)[:, columns], span, terms, rng)
-    if not walled.any() and (yield from kink.gradients()):
+    longest = np.where(stiff.any() & ~stiff & (scales[1] > 0), scales[1], inf)
+
+    def steps(times: float) -> Floats:
+        return np.minimum(sides.steps(finer * times), longest)[:, columns]
+
+    kink = _Kink(around, stakes, steps, span, terms, rng)
+    if not (walled | stiff).any() and (yield from kink.gradients()):
         return Doubt.NONE
     return (yield from kink.second_opinion(2 * (np.sign(sides.base) * walled)[columns]))

@@ -10,7 +10,7 @@ from .plain import Plain
 
 RUNG = 10.0  # the ratio of successive steps
 KINK = 30.0  # from one rung to the next a smooth minimum rises 100 times, and a kink less than this
-_CLEAR = 100.0  # times the slack: a rise from which a curvature is taken
+CLEAR = 100.0  # times the slack: a rise from which a curvature is taken
 
 
 class Rungs(list[tuple[Ints, Floats, Floats]]):
@@ -51,7 +51,7 @@ class Rungs(list[tuple[Ints, Floats, Floats]]):
         )
         spans = abs(part.exp(centre + signs * distances) - part.exp(centre))
         risen = rises > self.slack
-        longer = np.sqrt(np.maximum(4.0, _CLEAR * self.slack / rises[risen]))
+        longer = np.sqrt(np.maximum(4.0, CLEAR * self.slack / rises[risen]))
         steps = np.where(part.logs, spans, distances)[risen] * longer
         np.minimum.at(h, (1 * (signs[risen] > 0), columns[risen]), steps)
         return h
@@ -64,5 +64,5 @@ class Rungs(list[tuple[Ints, Floats, Floats]]):
         clear = clear[np.argsort(distances[clear], kind="stable")]
         # Further out than the first rise, the values may grow much faster than a parabola.
         risen, first = np.unique(columns[clear], return_index=True)
-        h[risen] = distances[clear[first]] * np.sqrt(_CLEAR * self.slack / rises[clear[first]])
+        h[risen] = distances[clear[first]] * np.sqrt(CLEAR * self.slack / rises[clear[first]])
         return h
