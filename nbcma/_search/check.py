@@ -16,10 +16,11 @@ from .._problem.settings import Settings
 from .curvature import hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .findings import Brief, Finding
+from .first_steps import scales
 from .gauge import Gauge, gauge
 from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
-from .probing import JUMP, NOISE, Log, Probed, Procedure, along_axes, evaluate, reach, scales
+from .probing import JUMP, NOISE, Log, Probed, Procedure, along_axes, evaluate, reach
 from .projection import BAND, Projection
 from .rungs import CLEAR, KINK, RUNG, Rungs
 from .valley import Valley
@@ -299,7 +300,8 @@ class _Check:
         sizes = scales(space, self.x, brief.steps)
         sizes = np.where(brief.logs, [u, np.maximum(u, plain.exp(space.x0))], sizes)
         with np.errstate(all="ignore"):
-            stiff = stakes.stiff(CLEAR * brief.slack * (sizes[1] / h.min(axis=0)) ** 2)
+            clear = self.rungs.clear_steps() * np.where(brief.logs, u, 1.0)
+            stiff = stakes.stiff(CLEAR * brief.slack * (sizes[1] / clear) ** 2)
         if stiff.sum() < 2 and self.rungs.curve_up(~space.integer):
             return
 
@@ -309,10 +311,10 @@ class _Check:
         room = abs(np.array(reach(plain.space, u)) - u)
         # Extrapolated steps must not lead to where the objective overflows.
         farthest = np.maximum(
-            np.maximum(abs(u), brief.steps), 1e3 * h.max(axis=0, where=h < inf, initial=0)
+            sizes.max(axis=0), 1e3 * h.max(axis=0, where=h < inf, initial=0)
         )
         room = np.where(brief.logs, room, np.minimum(room, farthest))
-        h[:, self.curved & (RUNG**2 * h > room).any(axis=0)] = inf  # too wide for longer probes
+        h[:, self.curved & ~stiff & (RUNG**2 * h > room).any(axis=0)] = inf  # too wide for longer probes
         around = Vicinity(rises, room, brief.slack, self.settings.popsize)
         self._note((yield from unkink(around, h, sizes, stakes)))
 

@@ -48,6 +48,13 @@ def guess(space: Space) -> Floats:
     return _within(space, np.where(boxed & (width > 0), width / 4, _local_guess(space, _SHARE)))
 
 
+def scales(space: Space, x: Floats, steps: Floats) -> Floats:
+    """The size of each variable, and its extent: how far off a better point may lie. Steep walls
+    shrink the first steps, and can drive a run towards 0, so neither bounds the extent."""
+    start = np.maximum(steps, guess(space) * (space.sigma0 is None))
+    return np.array([abs(x), np.maximum(start, np.minimum(abs(x), abs(x - space.x0)))])
+
+
 def given(space: Space) -> tuple[Floats, bool]:
     """The user's steps, and whether they come from an earlier run's end.
 

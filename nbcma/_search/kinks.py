@@ -33,6 +33,7 @@ _STIFF = 1e8, 1e16
 _WIDE = 0.01  # of the extent: the least first steps of a second run,
 _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way back
 _BLUR = 1e-12  # of the rise over a variable's size: rounding and higher terms blur a Hessian least
+_ASIDE = 10.0  # first steps: how far from a bound it begins
 _TELLING = 1e3  # times the accuracy of a return: what a slope of the value's size must add up to
 
 
@@ -111,7 +112,9 @@ class _Kink:
             if share < 1 and (value == inf or not telling):
                 break
             steps = share * longest
-            end, place = yield from rerun(around, offset * steps, steps, self.rng)
+            # A run that begins on a bound can shrink onto it before it has found the valley.
+            start = np.where(around.room.min(axis=0) < steps, _ASIDE * around.inward, offset)
+            end, place = yield from rerun(around, start * steps, steps, self.rng)
             if value <= self.stakes.decisive:  # no gain would count, so the place decides
                 return bool(abs(place).max() < _WIDE or abs(value + end) < 3 * grain)
             if end < -grain:
@@ -131,17 +134,20 @@ def _nothing_left(stakes: Stakes, drop: float, rounding: float) -> bool:
 
 def _narrow(sides: Sides, scales: Floats, stakes: Stakes) -> Procedure[Mask]:
     """The smooth variables whose walls are so steep that they may hide a valley."""
-    around, bowed = sides.around, ~sides.one_sided & (sides.powers > 1.5).all(axis=0)
+    around, bowed = sides.around, (sides.powers > 1.5).all(axis=0) & ~sides.walls.any(axis=0)
     with np.errstate(all="ignore"):
         terms, spans = around.slack * (scales / np.fmin(*sides.sizes)) ** 2
     if (stiff := bowed & stakes.stiff(spans)).sum() > 1:
         stiff = yield from sides.shared(stiff)
     if 1 < stiff.sum() <= MOST_PAIRED:
-        times = max(_RISES[0], min(_BLUR * terms[stiff].max() / around.slack, 1e300))
-        part, h = around.only(np.flatnonzero(stiff)), np.fmin(*sides.steps(times))[stiff]
-        if (step := (yield from newton_step(part.rises, h))) is None:
+        part, wide = around.only(np.flatnonzero(stiff)), _BLUR * terms[stiff].max() / around.slack
+        for times in sorted({_RISES[0], np.clip(wide, _RISES[0], 1e300)}, reverse=True):
+            h = np.fmin(*sides.steps(times))[stiff]
+            if (step := (yield from newton_step(part.rises, h))) is not None:
+                yield from part.slide(step)
+                break
+        else:
             return stiff
-        yield from part.slide(step)
     return np.zeros_like(stiff)
 
 

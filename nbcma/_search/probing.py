@@ -118,13 +118,6 @@ def reach(space: Space, x: Floats) -> tuple[Floats, Floats]:
     return low, high
 
 
-def scales(space: Space, x: Floats, steps: Floats) -> Floats:
-    """The size of each variable, and its extent: how far off a better point may lie. For that the
-    first steps count until the search has left them."""
-    travelled = abs(x - space.x0)
-    return np.array([abs(x), np.where(travelled < steps, steps, np.minimum(abs(x), travelled))])
-
-
 def evaluate(X: Floats, popsize: int) -> Procedure[Probed]:
     """Any number of points, a population at a time."""
     parts = []
