@@ -19,6 +19,7 @@ from .vicinity import Vicinity, moved
 _ASIDE = 3e-3  # of the distance at which the gradients are taken: a valley's floor has none
 _DIFFERENCE = 1e-4  # of that distance, for a few variables
 LEVEL = 1e-7  # of the walls' slope
+_FINEST = 1e-11  # and the least that the gradients can rule out
 _BENT = 1e-3  # of the slopes: how far the differences of one gradient may disagree
 _GRADIENTS = 500
 
@@ -79,7 +80,7 @@ def way_down(
         g, weights = mean
         length, (error, noise) = float(np.linalg.norm(g)), weights @ errors
         if length < max(least, LEVEL):
-            best = Found(None, error, max(length, noise, LEVEL))
+            best = Found(None, error, max(length, 3 * noise, _FINEST))
             if length < best.slope:
                 break
         d = -g / length

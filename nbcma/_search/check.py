@@ -310,11 +310,11 @@ class _Check:
 
         room = abs(np.array(reach(plain.space, u)) - u)
         # Extrapolated steps must not lead to where the objective overflows.
-        farthest = np.maximum(
-            sizes.max(axis=0), 1e3 * h.max(axis=0, where=h < inf, initial=0)
-        )
+        farthest = np.maximum(sizes.max(axis=0), 1e3 * h.max(axis=0, where=h < inf, initial=0))
         room = np.where(brief.logs, room, np.minimum(room, farthest))
-        h[:, self.curved & ~stiff & (RUNG**2 * h > room).any(axis=0)] = inf  # too wide for longer probes
+        h[:, self.curved & ~stiff & (RUNG**2 * h > room).any(axis=0)] = (
+            inf  # too wide for longer probes
+        )
         around = Vicinity(rises, room, brief.slack, self.settings.popsize)
         self._note((yield from unkink(around, h, sizes, stakes)))
 

@@ -5,7 +5,8 @@ import numpy as np
 from .._native.jit import Floats, Ints
 from .probing import Procedure, Values
 
-_STRETCHES = np.array([3.0, 30.0])
+_HESSIANS = 4
+_FAINT = 1e-8  # of the largest curvature: the least that one Hessian can measure
 
 
 def hessian(values: Values, x: Floats, f: float, columns: Ints, h: Floats) -> Procedure[Floats]:
@@ -27,23 +28,27 @@ def hessian(values: Values, x: Floats, f: float, columns: Ints, h: Floats) -> Pr
     return H
 
 
-def newton_step(rises: Values, h: Floats) -> Procedure[Floats | None]:
-    """From 0, by differences h. None unless the Hessian foretells the rises far out along its
-    softest axis, where its errors, or the walls of a bent valley, would show."""
-    k = h.size
-    H = yield from hessian(lambda U: rises(U * h), np.zeros(k), 0.0, np.arange(k), np.ones(k))
-    bends, axes = np.linalg.eigh(H / (unit := abs(H).max() or 1.0))
-    if bends[0] <= 0:
-        return None
-    Y = np.vstack([_STRETCHES[:, None] * axes[:, 0], np.eye(k)]) * h
-    ahead, behind = (yield from rises(np.vstack([Y, -Y]))).reshape(2, -1)
-    with np.errstate(all="ignore"):
-        ratios = (ahead + behind)[:-k] / unit / _STRETCHES**2 / bends[0]
-        step = axes @ ((behind - ahead)[-k:] / unit / 2 @ axes / bends) * h
-    return step if (abs(ratios - 1) < 0.3).all() and np.isfinite(step).all() else None
-
-
 def principal_axes(H: Floats) -> Floats:
     """As rows, from the least curvature up. They are 0 if there is no curvature at all."""
     unit = abs(H).max()
     return np.linalg.eigh(H / unit)[1].T if unit else np.zeros(H.shape)
+
+
+def newton_step(rises: Values, h: Floats) -> Procedure[Floats | None]:
+    """From 0, by differences h at first. A Hessian counts only if the next, along its axes with
+    steps of equal effect, is round. In a level or bent valley none is, and there is no step."""
+    axes, k, level = np.diag(h), h.size, 0.0
+    for _ in range(_HESSIANS):
+        H = yield from hessian(
+            lambda U, A=axes: rises(U @ A), np.zeros(k), 0, np.arange(k), np.ones(k)
+        )
+        if not (unit := abs(H).max()):
+            break
+        bends, turn = np.linalg.eigh(H / unit)
+        level = level or unit
+        bends, axes = bends * (unit / level), turn.T @ axes
+        if 0.5 < bends[0] and bends[-1] < 2:
+            ahead, behind = (yield from rises(np.vstack([axes, -axes]))).reshape(2, k)
+            return np.asarray((behind - ahead) / level / 2 / bends @ axes)
+        axes /= np.sqrt(np.maximum(abs(bends), _FAINT))[:, None]
+    return None

@@ -29,10 +29,9 @@ _ACCURACY = 1e-5  # and as a share of the value
 _LEFT = 1e-3  # of the value: what a slope that they cannot rule out may gain over the extent
 # Times the value: a parabola's rise over the extent, above which no single variable shows a slope
 # of the value's size, and above which rounding stops even a run that can turn.
-_STIFF = 1e8, 1e16
+_STIFF = 1e8, 1e12
 _WIDE = 0.01  # of the extent: the least first steps of a second run,
 _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way back
-_BLUR = 1e-12  # of the rise over a variable's size: rounding and higher terms blur a Hessian least
 _ASIDE = 10.0  # first steps: how far from a bound it begins
 _TELLING = 1e3  # times the accuracy of a return: what a slope of the value's size must add up to
 
@@ -136,18 +135,14 @@ def _narrow(sides: Sides, scales: Floats, stakes: Stakes) -> Procedure[Mask]:
     """The smooth variables whose walls are so steep that they may hide a valley."""
     around, bowed = sides.around, (sides.powers > 1.5).all(axis=0) & ~sides.walls.any(axis=0)
     with np.errstate(all="ignore"):
-        terms, spans = around.slack * (scales / np.fmin(*sides.sizes)) ** 2
+        spans = around.slack * (scales[1] / np.fmin(*sides.sizes)) ** 2
     if (stiff := bowed & stakes.stiff(spans)).sum() > 1:
         stiff = yield from sides.shared(stiff)
     if 1 < stiff.sum() <= MOST_PAIRED:
-        part, wide = around.only(np.flatnonzero(stiff)), _BLUR * terms[stiff].max() / around.slack
-        for times in sorted({_RISES[0], np.clip(wide, _RISES[0], 1e300)}, reverse=True):
-            h = np.fmin(*sides.steps(times))[stiff]
-            if (step := (yield from newton_step(part.rises, h))) is not None:
-                yield from part.slide(step)
-                break
-        else:
+        part, h = around.only(np.flatnonzero(stiff)), np.fmin(*sides.steps(_RISES[0]))[stiff]
+        if (step := (yield from newton_step(part.rises, h))) is None:
             return stiff
+        yield from part.slide(step)
     return np.zeros_like(stiff)
 
 

@@ -27,7 +27,7 @@ def rerun(
         box = SIGNS * around.room / (steps := np.maximum(steps, TINY))
     space = Space.parse(np.clip(start / steps, *box), 1.0, list(box.T), None)
     lam = around.popsize * -(-space.default_popsize() // around.popsize)  # in whole batches
-    limits, method = Limits.parse(None, None, None, TOLERANCE, TOLERANCE), resolve(choice.SURE)
+    limits, method = Limits.parse(None, None, None, TOLERANCE**2, TOLERANCE), resolve(choice.SURE)
     settings = Settings(space, method, lam, limits, Restarts(None, 0), False, None, False)
     run = new_run(settings, Start(method, lam, space.x0, space.capped(np.ones(steps.size))))
     run.tally.rng[:], run.record.f_unit = rng.integers(1, 2**63, 4), 1.0
