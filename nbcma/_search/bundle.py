@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import nnls
 
+from .._kernels.stopping import EPS
 from .._native.jit import Floats
 from .probing import Procedure
 from .vicinity import Vicinity, moved
@@ -19,7 +20,6 @@ from .vicinity import Vicinity, moved
 _ASIDE = 3e-3  # of the distance at which the gradients are taken: a valley's floor has none
 _DIFFERENCE = 1e-4  # of that distance, for a few variables
 LEVEL = 1e-7  # of the walls' slope
-_FINEST = 1e-11  # and the least that the gradients can rule out
 _BENT = 1e-3  # of the slopes: how far the differences of one gradient may disagree
 _GRADIENTS = 500
 
@@ -50,12 +50,13 @@ def _shortest_mean(G: Floats, held: NDArray[np.bool_]) -> tuple[Floats, Floats] 
 
 
 def way_down(
-    around: Vicinity, sizes: Floats, rise: float, rng: np.random.Generator
+    around: Vicinity, sizes: Floats, rise: float, rounding: float, rng: np.random.Generator
 ) -> Procedure[Found]:
-    """Each of the steps `sizes` adds `rise` to the value."""
+    """Each of the steps `sizes` adds `rise` to the value, which is known to within `rounding`."""
     k, held = sizes.size, around.room.min(axis=0) < sizes
     sizes, difference = sizes * around.inward, _DIFFERENCE * min(1.0, 6 / k)
     least = min(around.slack / rise, _DIFFERENCE)  # the gentlest slope that gains enough
+    blur = min(rounding / rise + EPS, 1.0) / difference
     G, d, misses = np.zeros((0, k)), np.full(k, k**-0.5), 0
     best, length = Found(), inf
     errors: list[tuple[float, float]] = []  # of each gradient: at the point, and of its slopes
@@ -80,7 +81,7 @@ def way_down(
         g, weights = mean
         length, (error, noise) = float(np.linalg.norm(g)), weights @ errors
         if length < max(least, LEVEL):
-            best = Found(None, error, max(length, 3 * noise, _FINEST))
+            best = Found(None, error, max(length, noise, blur))
             if length < best.slope:
                 break
         d = -g / length

@@ -6,6 +6,7 @@ from .._native.jit import Floats, Ints
 from .probing import Procedure, Values
 
 _HESSIANS = 4
+_NEARER = 0.1  # of the steps: the walls of a bent valley rise faster than a parabola
 _FAINT = 1e-8  # of the largest curvature: the least that one Hessian can measure
 
 
@@ -36,7 +37,8 @@ def principal_axes(H: Floats) -> Floats:
 
 def newton_step(rises: Values, h: Floats) -> Procedure[Floats | None]:
     """From 0, by differences h at first. A Hessian counts only if the next, along its axes with
-    steps of equal effect, is round. In a level or bent valley none is, and there is no step."""
+    steps of equal effect, is round, and holds nearer in too. In a level or bent valley none is,
+    and there is no step."""
     axes, k, level = np.diag(h), h.size, 0.0
     for _ in range(_HESSIANS):
         H = yield from hessian(
@@ -47,8 +49,10 @@ def newton_step(rises: Values, h: Floats) -> Procedure[Floats | None]:
         bends, turn = np.linalg.eigh(H / unit)
         level = level or unit
         bends, axes = bends * (unit / level), turn.T @ axes
-        if 0.5 < bends[0] and bends[-1] < 2:
-            ahead, behind = (yield from rises(np.vstack([axes, -axes]))).reshape(2, k)
-            return np.asarray((behind - ahead) / level / 2 / bends @ axes)
+        if bends[0] > 0.5 and bends[-1] < 2:
+            ahead, behind = (yield from rises(_NEARER * np.vstack([axes, -axes]))).reshape(2, k)
+            if not (abs((ahead + behind) / (_NEARER**2 * level) - bends) < bends / 2).all():
+                break
+            return np.asarray((behind - ahead) / (2 * _NEARER * level) / bends @ axes)
         axes /= np.sqrt(np.maximum(abs(bends), _FAINT))[:, None]
     return None

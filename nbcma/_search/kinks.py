@@ -27,9 +27,9 @@ _RISES = 1e5, 1e2, 1e8
 _CLOSE = 200.0  # times the slack: how far below the point the gradients' plane may lie,
 _ACCURACY = 1e-5  # and as a share of the value
 _LEFT = 1e-3  # of the value: what a slope that they cannot rule out may gain over the extent
-# Times the value: a parabola's rise over the extent, above which no single variable shows a slope
-# of the value's size, and above which rounding stops even a run that can turn.
-_STIFF = 1e8, 1e12
+# Times the value: a parabola's rise over the extent. Above it, no single variable gains the slack
+# from a slope of the value's size.
+_STIFF = 1e8
 _WIDE = 0.01  # of the extent: the least first steps of a second run,
 _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way back
 _ASIDE = 10.0  # first steps: how far from a bound it begins
@@ -58,7 +58,7 @@ class Stakes:
     def stiff(self, rises: Floats) -> Mask:
         """Which parabolas with these rises over their extents are as good as kinks."""
         settled = self.agreed and self.value <= self.decisive
-        return (rises > _STIFF[self.turns] * self.value) & (self.claimed and not settled)
+        return (rises > _STIFF * self.value) & (self.claimed and not settled)
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,10 @@ class _Kink:
     def gradients(self) -> Procedure[bool]:
         """Whether they settle it."""
         around, error, slope = self.around, inf, inf
+        rounding = EPS * (self.terms + self.stakes.value)
         for times in _RISES:
             sizes = np.fmin(*self.steps(times))
-            found = yield from way_down(around, sizes, times * around.slack, self.rng)
+            found = yield from way_down(around, sizes, times * around.slack, rounding, self.rng)
             gain = 0.0 if found.step is None else (yield from around.slide(found.step))
             if gain > self.stakes.decisive:
                 return True
