@@ -56,11 +56,11 @@ def trial(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = nbcma.minimize(penalized, units * start, args=args, **options)
-    digits = np.maximum(1, abs(np.log(result.x))) if kind == "log" else 1
+    digits = np.maximum(1, abs(np.log(result.x / (units * start)))) if kind == "log" else 1
     blur = ((abs(A) @ (ROUNDING * digits * abs(result.x / units))) ** power).sum()
     excess = result.fun / f_unit - floor
     false = result.success and excess > max(ACCURACY, blur)
-    return (int(power), 10.0 ** (power * decades)), bool(excess < ACCURACY), bool(false), result
+    return (int(power), 10.0 ** int(power * decades)), bool(excess < ACCURACY), bool(false), result
 
 
 def main():

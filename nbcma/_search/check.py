@@ -184,7 +184,8 @@ class _Check:
         self.rungs = Rungs(self.x, column, sign, slack)
         steps, low, high = (array[column] for array in (brief.steps, *reach(space, self.x)))
         h = 1e-15 * steps * (centre == 0) if brief.stds is None else RUNG * brief.stds[column]
-        h = np.maximum(np.minimum(h, 1e-3 * steps), np.maximum(1e-13 * abs(centre), 1e-40 * steps))
+        finest = np.maximum(1e-13 * np.maximum(abs(centre), brief.logs[column]), 1e-40 * steps)
+        h = np.maximum(np.minimum(h, 1e-3 * steps), finest)
         h = np.where(integer, np.maximum(1.0, np.spacing(abs(centre))), h)
         remote = np.minimum(_REMOTE * np.minimum(np.maximum(abs(centre), steps), 1e200), 1e300)
         near, far = centre.copy(), np.full(centre.size, np.nan)  # around the first rise

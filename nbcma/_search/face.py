@@ -111,7 +111,8 @@ class _Face:
             found = yield from values(np.clip(x + U * sizes, *self.box))
             return np.where(np.isnan(found), np.inf, found - self.f)
 
-        room = np.minimum(abs(np.array(self.box) - x), sizes) / np.where(sizes, sizes, 1.0)
+        farthest = np.maximum(sizes, self.scales[1]) * (sizes > 0)
+        room = np.minimum(abs(np.array(self.box) - x), farthest) / np.where(sizes, sizes, 1.0)
         return Vicinity(rises, room, self.slack, self.popsize)
 
     def _rough(self) -> Procedure[bool]:
@@ -135,6 +136,7 @@ class _Face:
             scales = self.scales / np.where(project.sizes, project.sizes, 1.0)
         else:
             steps, room, scales = project.coordinates(self.x, self.scales)
+            room = room * np.maximum(1.0, scales[1])
             around = Vicinity(lambda U: self._rises(steps(U)), room, self.slack, self.popsize)
         if around.room.any(axis=0).sum() > 1:
             h = yield from self._first_rises(around)

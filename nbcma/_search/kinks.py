@@ -32,6 +32,7 @@ _LEFT = 1e-3  # of the value: what a slope that they cannot rule out may gain ov
 _STIFF = 1e8
 _WIDE = 0.01  # of the extent: the least first steps of a second run,
 _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way back
+_BACK = 1e-4  # of them: nearer than a run comes to rest by chance
 _ASIDE = 10.0  # first steps: how far from a bound it begins
 _TELLING = 1e3  # times the accuracy of a return: what a slope of the value's size must add up to
 
@@ -116,7 +117,7 @@ class _Kink:
             start = np.where(around.room.min(axis=0) < steps, _ASIDE * around.inward, offset)
             end, place = yield from rerun(around, start * steps, steps, self.rng)
             if value <= self.stakes.decisive:  # no gain would count, so the place decides
-                return bool(abs(place).max() < _WIDE or abs(value + end) < 3 * grain)
+                return bool(abs(place).max() < _BACK or abs(value + end) < 3 * grain)
             if end < -grain:
                 return -end > self.stakes.decisive
             if end < grain:

@@ -107,9 +107,9 @@ class Sides:
         with np.errstate(invalid="ignore"):
             change, near = there - levels, self.near
             same = abs(change - near) < _SAME * abs(near) + slack
-        if not self.base[sharp].all():  # one that cannot move may share with any
-            return sharp
-        return np.asarray(sharp & ~(same | (change == near) | np.isnan(near)).all(axis=0))
+        shared = sharp & ~(same | (change == near) | np.isnan(near)).all(axis=0)
+        # One that cannot move, or whose partner has not shown itself, may share with any.
+        return sharp if shared.sum() == 1 or not self.base[sharp].all() else shared
 
     def size_up(self, shared: Mask) -> Procedure[None]:
         """Measure any variable that has met only walls again, where the others have left those."""
