@@ -139,7 +139,10 @@ def _narrow(sides: Sides, scales: Floats, stakes: Stakes) -> Procedure[Mask]:
     with np.errstate(all="ignore"):
         spans = around.slack * (scales[1] / np.fmin(*sides.sizes)) ** 2
     if (stiff := bowed & stakes.stiff(spans)).sum() > 1:
-        stiff = yield from sides.shared(stiff)
+        shared = yield from sides.shared(stiff)
+        if shared.any() and (shared != stiff).any():  # one may have missed the others by chance
+            shared |= yield from sides.shared(stiff)
+        stiff = shared
     if 1 < stiff.sum() <= MOST_PAIRED:
         part, h = around.only(np.flatnonzero(stiff)), np.fmin(*sides.steps(_RISES[0]))[stiff]
         if (step := (yield from newton_step(part.rises, h))) is None:

@@ -51,7 +51,9 @@ class Sides:
         for _ in range(_RUNGS):
             rises = yield from self._along(self.origin, np.array([h, RUNG * h]) * faint)
             found[:, faint] = rises[:, faint]
-            faint &= (abs(found[1]) < _CLEAR * slack) & (RUNG**2 * h < room)
+            # Where the nearer probe shows nothing, the other may have met one step of rounding.
+            faint &= (abs(found[1]) < _CLEAR * slack) | (abs(found[0]) <= slack)
+            faint &= RUNG**2 * h < room
             h[faint] *= RUNG
         (self.near, self.far), (near, far) = found, abs(found)
         with np.errstate(all="ignore"):
