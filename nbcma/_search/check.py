@@ -261,11 +261,12 @@ class _Check:
             return None
         brief, space = self.brief, self.settings.space
         idle = np.minimum(abs(self.x), abs(self.x - space.x0)) < 1e-3 * brief.steps
+        wide = brief.steps > 1e-3 * scales(space, self.x, brief.steps)[1]  # as a retest must be
         return Stakes(
             value=abs(self.f) or inf,
             decisive=self.decisive,
             claimed=brief.decisive > 0,
-            turns=brief.turns,
+            turns=brief.turns and bool(wide[space.free].all()),
             idle=bool(idle[space.free].any()),
             agreed=brief.smooth or self.vanished,
         )

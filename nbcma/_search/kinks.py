@@ -30,6 +30,7 @@ _LEFT = 1e-3  # of the value: what a slope that they cannot rule out may gain ov
 # Times the value: a parabola's rise over the extent. Above it, no single variable gains the slack
 # from a slope of the value's size.
 _STIFF = 1e8
+_DIGITS = 1e-11  # of a variable: the least step of a Hessian
 _WIDE = 0.01  # of the extent: the least first steps of a second run,
 _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way back
 _BACK = 1e-4  # of them: nearer than a run comes to rest by chance
@@ -134,21 +135,29 @@ def _nothing_left(stakes: Stakes, drop: float, rounding: float) -> bool:
 
 
 def _narrow(sides: Sides, scales: Floats, stakes: Stakes) -> Procedure[Mask]:
-    """The smooth variables whose walls are so steep that they may hide a valley."""
-    around, bowed = sides.around, (sides.powers > 1.5).all(axis=0) & ~sides.walls.any(axis=0)
+    """The variables of a smooth valley whose walls are so steep that they may hide its slope."""
+    around, none = sides.around, np.zeros_like(sides.one_sided)
+    sized = (sides.sizes > 0).any(axis=0) & ~sides.walls.any(axis=0)
+    bowed = sized & (sides.powers > 1.5).all(axis=0)
+    kinked = sized & ~bowed & ~sides.one_sided  # or blurred by rounding
     with np.errstate(all="ignore"):
-        spans = around.slack * (scales[1] / np.fmin(*sides.sizes)) ** 2
-    if (stiff := bowed & stakes.stiff(spans)).sum() > 1:
-        shared = yield from sides.shared(stiff)
-        if shared.any() and (shared != stiff).any():  # one may have missed the others by chance
-            shared |= yield from sides.shared(stiff)
-        stiff = shared
-    if 1 < stiff.sum() <= MOST_PAIRED:
-        part, h = around.only(np.flatnonzero(stiff)), np.fmin(*sides.steps(_RISES[0]))[stiff]
-        if (step := (yield from newton_step(part.rises, h))) is None:
-            return stiff
-        yield from part.slide(step)
-    return np.zeros_like(stiff)
+        terms, spans = (scales / np.fmin(*sides.sizes)) ** 2
+        stiff = bowed & stakes.stiff(spans * around.slack)
+    if not stiff.any() or (stiff | kinked).sum() < 2:
+        return none
+    shared = yield from sides.shared(bowed | kinked)
+    if shared.any() and (shared != bowed | kinked).any():  # one may miss the others by chance
+        shared = shared | (yield from sides.shared(bowed | kinked))
+    if shared.sum() > MOST_PAIRED:
+        shared = shared & stiff
+    if not ((shared & stiff).any() and 1 < shared.sum() <= MOST_PAIRED):
+        return none
+    times = np.clip(_DIGITS**2 * terms[shared & bowed].max(), _RISES[0], 1e300)
+    part, h = around.only(np.flatnonzero(shared)), np.fmin(*sides.steps(times))[shared]
+    if (step := (yield from newton_step(part.rises, h))) is None:
+        return shared
+    yield from part.slide(step)
+    return none
 
 
 def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Procedure[Doubt]:
@@ -175,7 +184,9 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     with np.errstate(all="ignore"):
         # A parabola counts as the line that meets it where rounding ends, or a second run begins.
         lengths = scales / np.fmin(*sides.sizes)
-        effects = lengths * np.where(stiff, lengths * [[30 * EPS], [_WIDE]], 1.0) * around.slack
+        effects = (
+            lengths * np.where(stiff & ~sharp, lengths * [[30 * EPS], [_WIDE]], 1.0) * around.slack
+        )
     terms, span = np.fmin(effects[:, columns].max(axis=1), 1e300).tolist()
     if _nothing_left(stakes, sides.drop(shared), 30 * EPS * terms):
         stakes = replace(stakes, value=inf)
@@ -185,7 +196,7 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     finer = min(1.0, 0.1 * _ACCURACY * stakes.value / around.slack) or 1.0
     room = np.where(sides.walls & ~shared, 0.0, around.room)
     around = replace(around, room=room, slack=finer * around.slack).only(columns)
-    longest = np.where(stiff.any() & ~stiff & (scales[1] > 0), scales[1], inf)
+    longest = np.where(stiff.any() & (scales[1] > 0), scales[1], inf)
 
     def steps(times: float) -> Floats:
         return np.minimum(sides.steps(finer * times), longest)[:, columns]
