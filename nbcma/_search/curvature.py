@@ -4,6 +4,7 @@ import numpy as np
 
 from .._native.jit import Floats, Ints
 from .probing import Procedure, Values
+from .vicinity import Vicinity
 
 _HESSIANS = 4
 _NEARER = 0.1  # of the steps: the walls of a bent valley rise faster than a parabola
@@ -35,24 +36,29 @@ def principal_axes(H: Floats) -> Floats:
     return np.linalg.eigh(H / unit)[1].T if unit else np.zeros(H.shape)
 
 
-def newton_step(rises: Values, h: Floats) -> Procedure[Floats | None]:
-    """From 0, by differences h at first. A Hessian counts only if the next, along its axes with
-    steps of equal effect, is round, and holds nearer in too. In a level or bent valley none is,
-    and there is no step."""
+def newton_step(around: Vicinity, h: Floats) -> Procedure[Floats | None]:
+    """By differences h at first. A Hessian counts only if the next, along its axes with steps of
+    equal effect, is round, and holds nearer in too. In a level or bent valley none does."""
     axes, k, level = np.diag(h), h.size, 0.0
+
+    def rises(U: Floats) -> Procedure[Floats]:
+        Y = U @ axes
+        if ((-around.room[0] > Y) | (around.room[1] < Y)).any():  # a bound would pass for a wall
+            return np.full(len(U), np.nan)
+        return (yield from around.rises(Y))
+
     for _ in range(_HESSIANS):
-        H = yield from hessian(
-            lambda U, A=axes: rises(U @ A), np.zeros(k), 0, np.arange(k), np.ones(k)
-        )
+        H = yield from hessian(rises, np.zeros(k), 0.0, np.arange(k), np.ones(k))
         if not (unit := abs(H).max()):
             break
         bends, turn = np.linalg.eigh(H / unit)
         level = level or unit
         bends, axes = bends * (unit / level), turn.T @ axes
         if bends[0] > 0.5 and bends[-1] < 2:
-            ahead, behind = (yield from rises(_NEARER * np.vstack([axes, -axes]))).reshape(2, k)
-            if not (abs((ahead + behind) / (_NEARER**2 * level) - bends) < bends / 2).all():
+            nearer = _NEARER * np.eye(k)
+            ahead, behind = (yield from rises(np.vstack([nearer, -nearer]))).reshape(2, k) / level
+            if not (abs((ahead + behind) / _NEARER**2 - bends) < bends / 2).all():
                 break
-            return np.asarray((behind - ahead) / (2 * _NEARER * level) / bends @ axes)
+            return np.asarray((behind - ahead) / (2 * _NEARER) / bends @ axes)
         axes /= np.sqrt(np.maximum(abs(bends), _FAINT))[:, None]
     return None

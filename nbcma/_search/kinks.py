@@ -2,6 +2,7 @@
 
 Each variable alone goes up there, and no Hessian shows the valley. It can lead somewhere only if
 several variables share the kink. Their gradients settle the question, or else a second run does.
+A smooth valley counts as a kink if its walls are steep and it has no Hessian to go by.
 """
 
 from collections.abc import Callable
@@ -15,10 +16,10 @@ from .._kernels.stopping import EPS
 from .._native.jit import Floats
 from .._problem.parsing import Mask
 from .bundle import LEVEL, way_down
-from .curvature import newton_step
 from .probing import MOST_PAIRED, Procedure
 from .rerun import rerun
 from .sides import Sides
+from .steep import hidden_valley
 from .vicinity import Vicinity
 
 # Times the slack: the rise at the distance where the gradients are taken. Rounding hides a gentle
@@ -30,10 +31,9 @@ _LEFT = 1e-3  # of the value: what a slope that they cannot rule out may gain ov
 # Times the value: a parabola's rise over the extent. Above it, no single variable gains the slack
 # from a slope of the value's size.
 _STIFF = 1e8
-_DIGITS = 1e-11  # of a variable: the least step of a Hessian
 _WIDE = 0.01  # of the extent: the least first steps of a second run,
 _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way back
-_BACK = 1e-4  # of them: nearer than a run comes to rest by chance
+_BACK = 1e-6  # of them: nearer than a run comes to rest by chance
 _ASIDE = 10.0  # first steps: how far from a bound it begins
 _TELLING = 1e3  # times the accuracy of a return: what a slope of the value's size must add up to
 
@@ -134,32 +134,6 @@ def _nothing_left(stakes: Stakes, drop: float, rounding: float) -> bool:
     return value < rounding or (value <= stakes.decisive and explained)
 
 
-def _narrow(sides: Sides, scales: Floats, stakes: Stakes) -> Procedure[Mask]:
-    """The variables of a smooth valley whose walls are so steep that they may hide its slope."""
-    around, none = sides.around, np.zeros_like(sides.one_sided)
-    sized = (sides.sizes > 0).any(axis=0) & ~sides.walls.any(axis=0)
-    bowed = sized & (sides.powers > 1.5).all(axis=0)
-    kinked = sized & ~bowed & ~sides.one_sided  # or blurred by rounding
-    with np.errstate(all="ignore"):
-        terms, spans = (scales / np.fmin(*sides.sizes)) ** 2
-        stiff = bowed & stakes.stiff(spans * around.slack)
-    if not stiff.any() or (stiff | kinked).sum() < 2:
-        return none
-    shared = yield from sides.shared(bowed | kinked)
-    if shared.any() and (shared != bowed | kinked).any():  # one may miss the others by chance
-        shared = shared | (yield from sides.shared(bowed | kinked))
-    if shared.sum() > MOST_PAIRED:
-        shared = shared & stiff
-    if not ((shared & stiff).any() and 1 < shared.sum() <= MOST_PAIRED):
-        return none
-    times = np.clip(_DIGITS**2 * terms[shared & bowed].max(), _RISES[0], 1e300)
-    part, h = around.only(np.flatnonzero(shared)), np.fmin(*sides.steps(times))[shared]
-    if (step := (yield from newton_step(part.rises, h))) is None:
-        return shared
-    yield from part.slide(step)
-    return none
-
-
 def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Procedure[Doubt]:
     """Go down any sharp valley. The steps h, down and up, raise the value clearly. `scales` are the
     variables' sizes and extents."""
@@ -167,7 +141,7 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     if sides.h.any(axis=0).sum() < 2 or not around.slack:
         return Doubt.NONE
     sharp = yield from sides.measure()
-    if (stiff := (yield from _narrow(sides, scales, stakes))).any():
+    if (stiff := (yield from hidden_valley(sides, scales, stakes.stiff))).any():
         stakes = replace(stakes, turns=False, rough=None)
     if (sharp | stiff).sum() < 2:
         return Doubt.NONE
