@@ -22,6 +22,8 @@ _HARM = 3.0  # times the largest gain, for a step that gains nothing
 _SENSIBLE = 30  # a box up to this many times as wide as the scale of x0 is the range to search
 _NO_BOUND = 1e4  # one this many times as wide as the step only stands for "any size"
 _DECADES = 24  # by which a step may differ from its guess
+_ROUNDING = 1e-13  # of the guess: a shorter step counts only if it gains
+_MATERIAL = 1e-3  # this share of the value
 _MOST = 100  # variables: above, the probes would cost as much as a hundred generations
 
 
@@ -121,6 +123,8 @@ def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
         change = merit(probed)[: len(X)].reshape(2, -1) - f0
         gain, effect = -change.min(axis=0), abs(change).max(axis=0)
         gain[gain <= visible] = 0.0
+        # On the floor of a steep valley, the shortest steps gain what x0's rounding has cost.
+        gain[(h < _ROUNDING * start[active]) & (gain < _MATERIAL * abs(f0))] = 0.0
         with np.errstate(invalid="ignore"):  # the parabola through the three values, at 10 h
             further = ~(change.sum(axis=0) > 0.15 * gain) | (ends == x0[columns]).any(axis=0)
         way, unseen = direction[active], effect <= visible

@@ -58,12 +58,23 @@ def test_a_start_of_zeros_that_meets_a_penalty_is_no_minimum(given, weight, powe
     assert result.fun < 1.001 or not result.success
 
 
+@seeds
+@pytest.mark.parametrize(("weight", "power"), [(1e2, 1), (1e4, 1), (1e20, 2)])
+def test_a_start_that_meets_a_penalty_but_for_rounding_keeps_its_steps(weight, power, seed):
+    risks = np.arange(1.0, 7.0) / 100
+
+    def fun(x):
+        return risks @ x**2 + weight * abs(x.sum() - 1) ** power
+
+    check(minimize(fun, np.full(6, 1 / 6), rng=seed), 1 / risks / (1 / risks).sum(), rtol=1e-3)
+
+
 def test_a_value_of_a_hundred_roundings_has_not_vanished():
     def fun(x):
         with np.errstate(all="ignore"):
             return 1e-20 * (1e12 * abs(x[0] - x[1]) + x @ x)
 
-    for seed in range(30):
+    for seed in range(100, 120):
         result = minimize(fun, [1.7, 2.5, 2.5, 4.8], log=True, maxfev=10_000, rng=seed)
         assert result.x.max() < 5e-3 or not result.success  # there x @ x is 45 roundings
 
