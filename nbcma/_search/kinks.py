@@ -72,6 +72,7 @@ class _Kink:
     steps: Callable[[float], Floats]  # down and up, that add so many times the slack
     span: float  # what the steepest variable adds over its extent
     terms: float  # and over its size, which sets the rounding of the values
+    steep: bool  # whether it is a smooth valley
     rng: np.random.Generator
 
     def gradients(self) -> Procedure[bool]:
@@ -116,7 +117,7 @@ class _Kink:
             steps = share * longest
             # A run that begins on a bound can shrink onto it before it has found the valley.
             start = np.where(around.room.min(axis=0) < steps, _ASIDE * around.inward, offset)
-            end, place = yield from rerun(around, start * steps, steps, self.rng)
+            end, place = yield from rerun(around, start * steps, steps, self.steep, self.rng)
             if value <= self.stakes.decisive:  # no gain would count, so the place decides
                 return bool(abs(place).max() < _BACK or abs(value + end) < 3 * grain)
             if end < -grain:
@@ -175,7 +176,7 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     def steps(times: float) -> Floats:
         return np.minimum(sides.steps(finer * times), longest)[:, columns]
 
-    kink = _Kink(around, stakes, steps, span, terms, rng)
+    kink = _Kink(around, stakes, steps, span, terms, bool(stiff.any()), rng)
     if not (walled | stiff).any() and (yield from kink.gradients()):
         return Doubt.NONE
     return (yield from kink.second_opinion(2 * (np.sign(sides.base) * walled)[columns]))

@@ -20,12 +20,16 @@ from .vicinity import SIGNS, Vicinity
 
 
 def rerun(
-    around: Vicinity, start: Floats, steps: Floats, rng: np.random.Generator
+    around: Vicinity, start: Floats, steps: Floats, straight: bool, rng: np.random.Generator
 ) -> Procedure[tuple[float, Floats]]:
-    """How far above the point the run ends, and how many of its first steps away."""
+    """How far above the point the run ends, and how many of its first steps away.
+
+    The usual map into the box flattens steep walls near a corner, which draws a run there even
+    uphill. With `straight` there is no map, and the bounds are walls themselves.
+    """
     with np.errstate(over="ignore"):
         box = SIGNS * around.room / (steps := np.maximum(steps, TINY))
-    space = Space.parse(np.clip(start / steps, *box), 1.0, list(box.T), None)
+    space = Space.parse(np.clip(start / steps, *box), 1.0, None if straight else list(box.T), None)
     lam = around.popsize * -(-space.default_popsize() // around.popsize)  # in whole batches
     limits, method = Limits.parse(None, None, None, TOLERANCE**2, TOLERANCE), resolve(choice.SURE)
     settings = Settings(space, method, lam, limits, Restarts(None, 0), False, None, False)
@@ -35,7 +39,8 @@ def rerun(
     level, rested, place = 0.0, 0, np.full(steps.size, inf)
     while not run.record.report:
         ask(run)
-        rises = yield from around.rises(steps * run.batch.X[:lam])
+        rises = yield from around.rises(steps * (U := run.batch.X[:lam]))
+        rises[(np.clip(U, *box) != U).any(axis=1)] = inf
         rises = np.sort(values := np.where(np.isnan(rises), inf, rises))
         if rises[0] < lowest:
             lowest, place = float(rises[0]), run.batch.X[values.argmin()].copy()

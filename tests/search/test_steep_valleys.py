@@ -97,7 +97,26 @@ def test_a_fit_to_precise_data_is_confirmed(offset, seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [577, 1475, 2549, 2668, 3316, 3433, 4450, 8330, 9541, 10042, 19024, 32765, 35046, 35584]
+    "seed",
+    [
+        577,
+        1475,
+        2549,
+        2668,
+        3316,
+        3433,
+        4450,
+        8330,
+        9541,
+        10042,
+        19024,
+        32765,
+        35046,
+        35584,
+        43188,
+        45358,
+        49896,
+    ],
 )
 def test_valleys_that_tempt_a_false_success(seed):
     _, _, false, _ = valleys.trial(seed)
