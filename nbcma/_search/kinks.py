@@ -118,6 +118,9 @@ class _Kink:
             # A run that begins on a bound can shrink onto it before it has found the valley.
             start = np.where(around.room.min(axis=0) < steps, _ASIDE * around.inward, offset)
             end, place = yield from rerun(around, start * steps, steps, self.steep, self.rng)
+            if end == inf and not self.steep:  # walls all round: the extent is less than it seemed
+                span = min(span, max(self.terms, share * _RERUNS[1] * self.span))
+                continue
             if value <= self.stakes.decisive:  # no gain would count, so the place decides
                 return bool(abs(place).max() < _BACK or abs(value + end) < 3 * grain)
             if end < -grain:
