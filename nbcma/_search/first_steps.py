@@ -53,7 +53,7 @@ def guess(space: Space) -> Floats:
 def scales(space: Space, x: Floats, steps: Floats) -> Floats:
     """The size of each variable, and its extent: how far off a better point may lie. Steep walls
     shrink the first steps, and can drive a run towards 0, so neither bounds the extent."""
-    start = np.maximum(steps, guess(space) * (space.sigma0 is None))
+    start = np.maximum(steps, guess(space))
     return np.array([abs(x), np.maximum(start, np.minimum(abs(x), abs(x - space.x0)))])
 
 

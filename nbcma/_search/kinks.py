@@ -146,7 +146,7 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
         return Doubt.NONE
     sharp = yield from sides.measure()
     if (stiff := (yield from hidden_valley(sides, scales, stakes.stiff))).any():
-        stakes = replace(stakes, turns=False, rough=None)
+        stakes = replace(stakes, turns=stakes.turns and stiff.sum() > MOST_PAIRED, rough=None)
     if (sharp | stiff).sum() < 2:
         return Doubt.NONE
     if not (shared := stiff | (yield from sides.shared(sharp | stiff))).any():

@@ -16,6 +16,7 @@ from .sides import Sides
 
 _RISE = 1e5  # times the slack: what the Hessian's steps add to the value,
 _DIGITS = 1e-11  # unless they would be a smaller share of their variables than this
+_LEEWAY = 1e4  # a run in so many variables crawls on along gentler walls, and claims nothing
 
 
 def hidden_valley(
@@ -36,7 +37,10 @@ def hidden_valley(
         shared = shared | (yield from sides.shared(bowed | kinked))
     if shared.sum() > MOST_PAIRED:
         shared = shared & stiff
-    if not ((shared & stiff).any() and 1 < shared.sum() <= MOST_PAIRED):
+    if shared.sum() > MOST_PAIRED:  # no Hessian can clear these, so only the steepest count
+        with np.errstate(all="ignore"):
+            return shared if is_stiff(spans[shared] * around.slack / _LEEWAY).any() else none
+    if not (shared & stiff).any() or shared.sum() < 2:
         return none
     times = np.clip(_DIGITS**2 * terms[shared & bowed].max(), _RISE, 1e300)
     part, h = around.only(np.flatnonzero(shared)), np.fmin(*sides.steps(times))[shared]

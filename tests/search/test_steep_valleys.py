@@ -6,9 +6,11 @@ from scipy.optimize import NonlinearConstraint
 
 from nbcma import minimize
 from nbcma._search.curvature import newton_step
+from nbcma._search.kinks import Doubt
 from nbcma._search.vicinity import Vicinity
 from perf import valleys
 from tests.helpers import check, seeds
+from tests.search.test_kinks import explore
 from tests.search.test_procedures import drive
 
 
@@ -67,6 +69,24 @@ def test_a_start_that_meets_a_penalty_but_for_rounding_keeps_its_steps(weight, p
         return risks @ x**2 + weight * abs(x.sum() - 1) ** power
 
     check(minimize(fun, np.full(6, 1 / 6), rng=seed), 1 / risks / (1 / risks).sum(), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("weight", "doubt"), [(1e20, Doubt.OPEN), (1e9, Doubt.NONE)])
+def test_a_valley_that_too_many_variables_share(weight, doubt):
+    def fun(x):
+        return weight * (x - 1).sum() ** 2 + ((x - 1) ** 2).sum() + 1
+
+    assert explore(fun, np.ones(120))[2] is doubt
+
+
+@pytest.mark.parametrize("variant", ["cma", "sep-cma", "lm-ma"])
+@pytest.mark.parametrize(("weight", "power"), [(1e10, 1), (1e20, 2)])
+def test_a_tiny_sigma0_does_not_limit_where_a_valley_may_lead(weight, power, variant):
+    def fun(x):
+        return weight * abs(x[0] - 1.3 * x[1]) ** power + ((x - [1.3, 1]) ** 2).sum() + 1
+
+    result = minimize(fun, [2.6, 2], 1e-11, variant=variant, maxfev=8000, rng=0)
+    assert result.fun < 1.001 or not result.success
 
 
 def test_a_value_of_a_hundred_roundings_has_not_vanished():
