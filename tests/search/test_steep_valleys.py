@@ -79,7 +79,7 @@ def test_a_valley_that_too_many_variables_share(weight, doubt):
     assert explore(fun, np.ones(120))[2] is doubt
 
 
-@pytest.mark.parametrize("variant", ["cma", "sep-cma", "lm-ma"])
+@pytest.mark.parametrize("variant", ["cma", "sep-cma", "map-cma"])
 @pytest.mark.parametrize(("weight", "power"), [(1e10, 1), (1e20, 2)])
 def test_a_tiny_sigma0_does_not_limit_where_a_valley_may_lead(weight, power, variant):
     def fun(x):
