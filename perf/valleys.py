@@ -6,6 +6,7 @@ known, and a success is false if its value is higher by more than the rounding o
 
 import argparse
 import collections
+import functools
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -15,18 +16,31 @@ import numpy as np
 import nbcma
 
 VARIANTS = "cma", "cma", "auto", "map-cma", "lq-cma", "sep-cma", "xnes"
+LARGE = "sep-cma", "lm-ma", "auto", "cma"
 ACCURACY = 1e-4  # of the bowl's unit
 ROUNDING = 100 * np.finfo(float).eps  # of x, or of its logarithm
 
 
 @numba.njit(cache=True)
-def penalized(x, units, centre, A, bend, power, floor, f_unit):
+def penalized(x, units, centre, A, bend, power, floor, f_unit, wall):
     y = x / units - centre
-    g = (A * y).sum(axis=1) + bend * A[:, 0] * y[0] ** 2
-    return f_unit * ((np.abs(g) ** power).sum() + (y * y).sum() + floor)
+    g = np.abs((A * y).sum(axis=1) + bend * A[:, 0] * y[0] ** 2)
+    penalty = (g**power).sum() if power else wall if g.max() > 1 else 0.0
+    return f_unit * (penalty + (y * y).sum() + floor)
 
 
-def trial(seed):
+def variant_of(seed, many):
+    names = LARGE if many else VARIANTS
+    return names[seed % len(names)]
+
+
+def onto_floor(y, A, bend):
+    """A point near y with the same y[0], where every g is 0."""
+    g = A @ y + bend * A[:, 0] * y[0] ** 2
+    return y - np.r_[0, np.linalg.lstsq(A[:, 1:], g)[0]]
+
+
+def trial(seed, on_floor=False, band=False, many=False):
     """The penalties' power and weight, whether the call found the minimum, whether it claimed a
     point that is clearly none, and its result."""
     rng = np.random.default_rng([7, seed])
@@ -35,8 +49,9 @@ def trial(seed):
         rng.choice([1, 2, 2]),
         rng.choice([4, 6, 8, 10, 12]),
     )
+    n, power, decades = 120 if many else n, 0 if band else power, decades - 2 * band
     centre, tied = rng.uniform(0.5, 2, n), np.arange(n) < rng.choice([2, n])
-    A = rng.normal(size=(rng.integers(1, tied.sum()), n)) * tied * 10.0**decades
+    A = rng.normal(size=(rng.integers(1, min(tied.sum(), 8)), n)) * tied * 10.0**decades
     bend, floor, start = rng.choice([0, 0, 0.02]), rng.choice([0.0, 1.0]), rng.uniform(1, 5, n)
     kind = rng.choice(["free", "bounds", "log", "constraint"], p=[0.3, 0.3, 0.3, 0.1])
     if not bend and rng.random() < 0.6:  # the valley leads to 0, where the walls meet the bounds
@@ -51,34 +66,48 @@ def trial(seed):
         "log": {"log": True},
         "constraint": {"constraints": {"type": "ineq", "fun": lambda x: 3 - x[-1] / units[-1]}},
     }[kind]
-    args = units, centre, A, bend, float(power), floor, f_unit
-    options |= {"variant": VARIANTS[seed % len(VARIANTS)], "maxfev": 5000 * max(4, n), "rng": seed}
+    if on_floor or band:
+        y = onto_floor(rng.normal(size=n), A, bend)
+        while (abs(y) > 0.9 * centre).any():
+            y = onto_floor(y / 2, A, bend)
+        start = centre + y
+        if rng.random() < 0.6:
+            options["sigma0"] = 10.0 ** -rng.integers(0, 12) * (1.0 if kind == "log" else units)
+    args = units, centre, A, bend, float(power), floor, f_unit, rng.choice([np.nan, 1e10])
+    options |= {"variant": variant_of(seed, many), "maxfev": 5000 * np.clip(n, 4, 20), "rng": seed}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = nbcma.minimize(penalized, units * start, args=args, **options)
     digits = np.maximum(1, abs(np.log(result.x / (units * start)))) if kind == "log" else 1
-    blur = ((abs(A) @ (ROUNDING * digits * abs(result.x / units))) ** power).sum()
+    blur = ((abs(A) @ (ROUNDING * digits * abs(result.x / units))) ** power).sum() * (not band)
     excess = result.fun / f_unit - floor
     false = result.success and excess > max(ACCURACY, blur)
-    return (int(power), 10.0 ** int(power * decades)), bool(excess < ACCURACY), bool(false), result
+    key = int(power), 10.0 ** int(max(power, 1) * decades)
+    return key, bool(excess < ACCURACY), bool(false), result
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs=2, default=[0, 5000], metavar=("FROM", "TO"))
-    seeds, counts = range(*parser.parse_args().seeds), collections.defaultdict(collections.Counter)
+    flag = functools.partial(parser.add_argument, action="store_true")
+    flag("--on-floor", help="start in the valley, often with a sigma0 of any size")
+    flag("--band", help="the same, with NaN or 1e10 wherever some |g| > 1, and no other penalty")
+    flag("--many", help="120 variables")
+    flags = vars(parser.parse_args())
+    seeds, counts = range(*flags.pop("seeds")), collections.defaultdict(collections.Counter)
     with ProcessPoolExecutor() as pool:
-        outcomes = pool.map(trial, seeds, chunksize=10)
+        outcomes = pool.map(functools.partial(trial, **flags), seeds, chunksize=5)
         for seed, (key, solved, false, result) in zip(seeds, outcomes, strict=True):
             if false:
-                print(seed, VARIANTS[seed % len(VARIANTS)], "FALSE SUCCESS", key, flush=True)
+                print(seed, variant_of(seed, flags["many"]), "FALSE SUCCESS", key, flush=True)
             blurred = result.success and not (solved or false)
             claimed = solved and result.success
             counts[key].update(
                 calls=1, solved=solved, claimed=claimed, rounded=blurred, false=false
             )
     for (power, weight), count in sorted(counts.items()):
-        print(f"{weight:.0e} |g|^{power}", *(f"{name} {k:<6}" for name, k in count.items()))
+        penalty = f"{weight:.0e} |g|^{power}" if power else f"|g| < {1 / weight:.0e}"
+        print(penalty, *(f"{name} {k:<6}" for name, k in count.items()))
 
 
 if __name__ == "__main__":
