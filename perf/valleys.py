@@ -25,8 +25,9 @@ ROUNDING = 100 * np.finfo(float).eps  # of x, or of its logarithm
 def penalized(x, units, centre, A, bend, power, floor, f_unit, wall):
     y = x / units - centre
     g = np.abs((A * y).sum(axis=1) + bend * A[:, 0] * y[0] ** 2)
-    penalty = (g**power).sum() if power else wall if g.max() > 1 else 0.0
-    return f_unit * (penalty + (y * y).sum() + floor)
+    if not power and g.max() > 1:
+        return f_unit * wall
+    return f_unit * (((g**power).sum() if power else 0.0) + (y * y).sum() + floor)
 
 
 def variant_of(seed, many):
@@ -49,7 +50,7 @@ def trial(seed, on_floor=False, band=False, many=False):
         rng.choice([1, 2, 2]),
         rng.choice([4, 6, 8, 10, 12]),
     )
-    n, power, decades = 120 if many else n, 0 if band else power, decades - 2 * band
+    n, power, decades = 120 if many else n, 0 if band else power, decades
     centre, tied = rng.uniform(0.5, 2, n), np.arange(n) < rng.choice([2, n])
     A = rng.normal(size=(rng.integers(1, min(tied.sum(), 8)), n)) * tied * 10.0**decades
     bend, floor, start = rng.choice([0, 0, 0.02]), rng.choice([0.0, 1.0]), rng.uniform(1, 5, n)

@@ -17,6 +17,7 @@ from .probing import Procedure, Values, along_axes, reach
 _SHARE = 0.1  # of a variable
 _SHORTER = 100.0  # the ratio of the steps that are tried for a variable near 0
 _TOO_LONG = 1e3  # times the step that suits a variable
+_CLIFF = 1e5  # the ratio of the effects of a step and a tenth of it, if only the first has jumped
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,22 @@ def _changes(values: Values, space: Space, x: Floats, f: float, steps: Floats) -
     return changes
 
 
+def _without_jumps(
+    values: Values, space: Space, x: Floats, f: float, steps: Floats, changes: Floats
+) -> Procedure[Floats]:
+    """Where both ways end on a penalty, its height is no measure of the objective. The slope before
+    it is, or else the value itself."""
+    changes, last, level = changes.copy(), changes, steps > 0
+    for share in np.logspace(-1, -14, 14):
+        if not level.any():
+            break
+        found = yield from _changes(values, space, x, f, share * steps * level)
+        inside = level & (found < last / _CLIFF)
+        changes[inside] = np.where(found > 0, found / share, _SHARE * abs(f))[inside]
+        level, last = level & (found > last / 3), found
+    return np.where(level, _SHARE * abs(f), changes)
+
+
 def gauge(
     values: Values,
     space: Space,
@@ -58,6 +75,8 @@ def gauge(
     if not own.any():
         return None
     changes = yield from _changes(values, space, x, f, own)
+    large = (changes >= _SHARE * usual / _SHORTER) & (changes < inf)
+    changes = yield from _without_jumps(values, space, x, f, own * large, changes)
     unit = float(changes.max(initial=0.0, where=changes < inf)) / _SHARE
     if not 0 < unit < usual / _SHORTER:
         return None

@@ -152,6 +152,8 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     if not (shared := stiff | (yield from sides.shared(sharp | stiff))).any():
         return Doubt.NONE
     if (walled := shared & sides.walls.any(axis=0)).any():
+        if (walled & ~(sides.sizes > 0).any(axis=0)).sum() > 1:
+            stakes = replace(stakes, turns=False)  # on a thin band, a retest returns by not leaving
         if stakes.turns or not stakes.claimed:
             return Doubt.RETEST
         yield from sides.size_up(shared)
