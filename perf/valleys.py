@@ -25,9 +25,11 @@ ROUNDING = 100 * np.finfo(float).eps  # of x, or of its logarithm
 def penalized(x, units, centre, A, bend, power, floor, f_unit, wall):
     y = x / units - centre
     g = np.abs((A * y).sum(axis=1) + bend * A[:, 0] * y[0] ** 2)
-    if not power and g.max() > 1:
-        return f_unit * wall
-    return f_unit * (((g**power).sum() if power else 0.0) + (y * y).sum() + floor)
+    bowl, worst = (y * y).sum() + floor, g.max()
+    if power:
+        return f_unit * ((g**power).sum() + (y * y).sum() + floor)
+    outside = np.nan, 1e10, 1e6 * worst, bowl + 1e6 * (worst - 1), bowl + 1e6 * (worst - 1) ** 2
+    return f_unit * (outside[wall] if worst > 1 else bowl)
 
 
 def variant_of(seed, many):
@@ -50,7 +52,9 @@ def trial(seed, on_floor=False, band=False, many=False):
         rng.choice([1, 2, 2]),
         rng.choice([4, 6, 8, 10, 12]),
     )
-    n, power, decades = 120 if many else n, 0 if band else power, decades
+    if band:
+        power, decades = 0, decades - rng.choice([0, 3])
+    n = 120 if many else n
     centre, tied = rng.uniform(0.5, 2, n), np.arange(n) < rng.choice([2, n])
     A = rng.normal(size=(rng.integers(1, min(tied.sum(), 8)), n)) * tied * 10.0**decades
     bend, floor, start = rng.choice([0, 0, 0.02]), rng.choice([0.0, 1.0]), rng.uniform(1, 5, n)
@@ -74,7 +78,7 @@ def trial(seed, on_floor=False, band=False, many=False):
         start = centre + y
         if rng.random() < 0.6:
             options["sigma0"] = 10.0 ** -rng.integers(0, 12) * (1.0 if kind == "log" else units)
-    args = units, centre, A, bend, float(power), floor, f_unit, rng.choice([np.nan, 1e10])
+    args = units, centre, A, bend, float(power), floor, f_unit, rng.integers(5)
     options |= {"variant": variant_of(seed, many), "maxfev": 5000 * np.clip(n, 4, 20), "rng": seed}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -92,7 +96,7 @@ def main():
     parser.add_argument("--seeds", type=int, nargs=2, default=[0, 5000], metavar=("FROM", "TO"))
     flag = functools.partial(parser.add_argument, action="store_true")
     flag("--on-floor", help="start in the valley, often with a sigma0 of any size")
-    flag("--band", help="the same, with NaN or 1e10 wherever some |g| > 1, and no other penalty")
+    flag("--band", help="the same, with NaN or a penalty only where some |g| > 1")
     flag("--many", help="120 variables")
     flags = vars(parser.parse_args())
     seeds, counts = range(*flags.pop("seeds")), collections.defaultdict(collections.Counter)

@@ -48,16 +48,16 @@ def _without_jumps(
     values: Values, space: Space, x: Floats, f: float, steps: Floats, changes: Floats
 ) -> Procedure[Floats]:
     """Where both ways end on a penalty, its height is no measure of the objective. The slope before
-    it is, or else the value itself."""
-    changes, last, level = changes.copy(), changes, steps > 0
+    it is, or else the value itself. Steps shrink while their effect stays level or dwarfs that."""
+    changes, last, high = changes.copy(), changes, steps > 0
     for share in np.logspace(-1, -14, 14):
-        if not level.any():
+        if not high.any():
             break
-        found = yield from _changes(values, space, x, f, share * steps * level)
-        inside = level & (found < last / _CLIFF)
+        found = yield from _changes(values, space, x, f, share * steps * high)
+        inside = high & (found < last / _CLIFF)
         changes[inside] = np.where(found > 0, found / share, _SHARE * abs(f))[inside]
-        level, last = level & (found > last / 3), found
-    return np.where(level, _SHARE * abs(f), changes)
+        high, last = high & ~inside & (found > np.minimum(last / 3, abs(f))), found
+    return np.where(high & (last > changes / 3), _SHARE * abs(f), changes)
 
 
 def gauge(

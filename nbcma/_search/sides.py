@@ -19,6 +19,7 @@ _HIGH = 1e30  # and one that is a wall, however it grows
 _STEEP = 1e3  # times the slope of the other side: as good as a wall,
 _STEEP_AT = 1e5  # where the values have risen by so many times the slack
 _SAME = 0.02  # of a rise: what a smooth coupling may change it by
+_LAST = 2e-13  # of a variable: a thousand roundings
 _LONGEST = 1e290
 _RUNGS = 30
 
@@ -72,6 +73,15 @@ class Sides:
         bent = known & ~straight & straight[::-1]
         self.sizes[bent], self.powers[bent] = self.sizes[::-1][bent], self.powers[::-1][bent]
         return np.asarray(self.one_sided | straight.any(axis=0))
+
+    def terms(self, sizes: Floats, chosen: Mask) -> Procedure[Floats]:
+        """What each variable would add over these sizes at the slope of its last digits. That is far
+        less than `self.sizes` suggests where the walls begin only further out. It is NaN unless
+        they suggest that those digits matter."""
+        h = _LAST * sizes * (chosen & (np.fmin(*self.sizes) < _LAST * sizes))
+        rises = yield from self._along(self.origin, np.where(h < self.around.room, h, 0.0))
+        with np.errstate(over="ignore"):
+            return np.asarray(np.fmin(*abs(rises)) / _LAST)
 
     def drop(self, chosen: Mask) -> float:
         """How far below the point the lines on the two sides of these variables meet, if any do."""
