@@ -22,6 +22,7 @@ TWISTS = {
     "wall": "inequalities are walls of NaN or 1e10",
     "penalty": "each violation costs 1e4 to 1e10 times its size",
     "equality": "so does any departure from an equality",
+    "huge": "each violation costs 1e12 to 1e30 times its size",
     "worst": "one constraint returns the largest violation",
     "verdict": "one constraint says only yes or no",
     "vanished": "a logarithmic variable starts 1e30 times too small",
@@ -54,7 +55,10 @@ def minimum(A, b, largest, C, top, equal):
 def trial(seed, sizes=(2, 6), twists=()):
     """The variant, whether it solved the fit, and its result."""
     rng, extra = np.random.default_rng([5, seed]), np.random.default_rng([6, seed])
-    wall, penalty, equal, worst, verdict, vanished, single, noise, many = map(twists.count, TWISTS)
+    wall, penalty, equal, huge, worst, verdict, vanished, single, noise, many = (
+        name in twists for name in TWISTS
+    )
+    penalty |= huge
     n, barred = rng.integers(sizes[0], sizes[1] + 1), wall or penalty or equal
     m, truth, largest = n + rng.integers(3 * n), rng.uniform(0.1, 3, n), rng.random() < 0.3
     A = rng.normal(size=(m, n)) + rng.choice([0, 2, 5])
@@ -80,7 +84,7 @@ def trial(seed, sizes=(2, 6), twists=()):
             g = np.max if worst else lambda g: float((g > 0).any())
             options["constraints"] = NonlinearConstraint(lambda x: g(rows @ x - top), -np.inf, 0)
     height = extra.choice([np.nan, 1e10 * max(1, f_unit)])
-    slope = f_unit * 10.0 ** extra.integers(4, 11) * (penalty or equal)
+    slope = f_unit * 10.0 ** extra.integers(*(12, 31) if huge else (4, 11)) * (penalty or equal)
     barriers = (C / units)[: len(C) * barred], top[: len(C) * barred], height, slope, slope * equal
     others = centres, extra.random(centres.size) < extra.choice([0, 0, 0.3, 1]), f_unit
     args = f_unit * A / units, f_unit * b, largest, barriers, others, single

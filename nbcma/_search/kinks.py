@@ -167,8 +167,9 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
         effects = (
             lengths * np.where(stiff & ~sharp, lengths * [[30 * EPS], [_WIDE]], 1.0) * around.slack
         )
-    effects[0] = np.fmin(effects[0], (yield from sides.terms(scales[0], shared)))
     terms, span = np.fmin(effects[:, columns].max(axis=1), 1e300).tolist()
+    if stakes.value < 30 * EPS * terms:
+        terms *= yield from sides.is_residue(stakes.value, scales[0] * shared)
     if _nothing_left(stakes, sides.drop(shared), 30 * EPS * terms):
         stakes = replace(stakes, value=inf)
     if stakes.value == inf and not stakes.idle:

@@ -7,6 +7,7 @@ from math import inf, nan
 
 import numpy as np
 
+from .._kernels.stopping import EPS
 from .._native.jit import Floats
 from .._problem.parsing import Mask
 from .probing import JUMP, Procedure
@@ -19,7 +20,8 @@ _HIGH = 1e30  # and one that is a wall, however it grows
 _STEEP = 1e3  # times the slope of the other side: as good as a wall,
 _STEEP_AT = 1e5  # where the values have risen by so many times the slack
 _SAME = 0.02  # of a rise: what a smooth coupling may change it by
-_LAST = 2e-13  # of a variable: a thousand roundings
+_DIGITS = 200.0, 1e4  # roundings of x: more than a residue has, and far more
+_UNEVEN = 0.1
 _LONGEST = 1e290
 _RUNGS = 30
 
@@ -74,14 +76,17 @@ class Sides:
         self.sizes[bent], self.powers[bent] = self.sizes[::-1][bent], self.powers[::-1][bent]
         return np.asarray(self.one_sided | straight.any(axis=0))
 
-    def terms(self, sizes: Floats, chosen: Mask) -> Procedure[Floats]:
-        """What each variable would add over these sizes at the slope of its last digits. That is far
-        less than `self.sizes` suggests where the walls begin only further out. It is NaN unless
-        they suggest that those digits matter."""
-        h = _LAST * sizes * (chosen & (np.fmin(*self.sizes) < _LAST * sizes))
-        rises = yield from self._along(self.origin, np.where(h < self.around.room, h, 0.0))
-        with np.errstate(over="ignore"):
-            return np.asarray(np.fmin(*abs(rises)) / _LAST)
+    def is_residue(self, value: float, sizes: Floats) -> Procedure[bool]:
+        """Whether the value behaves like what the rounding of x leaves on a kink or a parabola: the
+        last digits of these sizes change it, and alike both ways. Beside a steep wall they do not."""
+        U = self.rng.uniform(-1, 1, (8, sizes.size)) * EPS * sizes
+        U *= _DIGITS[1] * EPS * sizes < self.around.room.min(axis=0)
+        rises = yield from self.around.rises(
+            np.vstack([k * s * U for k in _DIGITS for s in (1, -1)])
+        )
+        near, (ahead, behind) = rises.reshape(2, 2, -1)
+        with np.errstate(all="ignore"):
+            return bool(near.max() > value and abs(ahead - behind).sum() < _UNEVEN * ahead.sum())
 
     def drop(self, chosen: Mask) -> float:
         """How far below the point the lines on the two sides of these variables meet, if any do."""
