@@ -168,8 +168,8 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
             lengths * np.where(stiff & ~sharp, lengths * [[30 * EPS], [_WIDE]], 1.0) * around.slack
         )
     terms, span = np.fmin(effects[:, columns].max(axis=1), 1e300).tolist()
-    if stakes.value < 30 * EPS * terms:
-        terms *= yield from sides.is_residue(stakes.value, scales[0] * shared)
+    if _TELLING * 100 * EPS * terms > _WIDE * stakes.value:  # or else rounding decides nothing
+        terms *= yield from sides.rounds(min(stakes.value, EPS * terms), scales[0] * shared)
     if _nothing_left(stakes, sides.drop(shared), 30 * EPS * terms):
         stakes = replace(stakes, value=inf)
     if stakes.value == inf and not stakes.idle:
@@ -178,7 +178,8 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     finer = min(1.0, 0.1 * _ACCURACY * stakes.value / around.slack) or 1.0
     room = np.where(sides.walls & ~shared, 0.0, around.room)
     around = replace(around, room=room, slack=finer * around.slack).only(columns)
-    longest = np.where(stiff.any() & (scales[1] > 0), scales[1], inf)
+    # A variable that has vanished has no extent to go by, but only its effect.
+    longest = np.fmax(scales[1], sides.steps(finer * _RISES[-1]))
 
     def steps(times: float) -> Floats:
         return np.minimum(sides.steps(finer * times), longest)[:, columns]

@@ -76,9 +76,9 @@ class Sides:
         self.sizes[bent], self.powers[bent] = self.sizes[::-1][bent], self.powers[::-1][bent]
         return np.asarray(self.one_sided | straight.any(axis=0))
 
-    def is_residue(self, value: float, sizes: Floats) -> Procedure[bool]:
-        """Whether the value behaves like what the rounding of x leaves on a kink or a parabola: the
-        last digits of these sizes change it, and alike both ways. Beside a steep wall they do not."""
+    def rounds(self, error: float, sizes: Floats) -> Procedure[bool]:
+        """Whether the rounding of x can leave this error, as on a kink or a parabola. There the
+        last digits of these sizes change the value, and alike both ways. Not so beside a wall."""
         U = self.rng.uniform(-1, 1, (8, sizes.size)) * EPS * sizes
         U *= _DIGITS[1] * EPS * sizes < self.around.room.min(axis=0)
         rises = yield from self.around.rises(
@@ -86,7 +86,7 @@ class Sides:
         )
         near, (ahead, behind) = rises.reshape(2, 2, -1)
         with np.errstate(all="ignore"):
-            return bool(near.max() > value and abs(ahead - behind).sum() < _UNEVEN * ahead.sum())
+            return bool(near.max() > error and abs(ahead - behind).sum() < _UNEVEN * ahead.sum())
 
     def drop(self, chosen: Mask) -> float:
         """How far below the point the lines on the two sides of these variables meet, if any do."""
