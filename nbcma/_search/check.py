@@ -298,8 +298,7 @@ class _Check:
         if not (stakes := self._stakes()):
             return
         plain = Plain(space, brief.logs, np.fmax(self.x, self.edges))
-        u, h = plain.exp(self.x), np.where(space.integer, inf, self.rungs.first_rises(plain))
-        sizes = scales(space, self.x, brief.steps)
+        u, sizes = plain.exp(self.x), scales(space, self.x, brief.steps)
         sizes = np.where(brief.logs, [u, np.maximum(u, plain.exp(space.x0))], sizes)
         with np.errstate(all="ignore"):
             clear = self.rungs.clear_steps() * np.where(brief.logs, u, 1.0)
@@ -310,13 +309,13 @@ class _Check:
         def rises(Y: Floats) -> Procedure[Floats]:
             return (yield from self._try(plain.log(u + Y))) - self.f
 
+        h = np.where(space.integer, inf, self.rungs.first_rises(plain))
         room = abs(np.array(reach(plain.space, u)) - u)
         # Extrapolated steps must not lead to where the objective overflows.
         farthest = np.maximum(sizes.max(axis=0), 1e3 * h.max(axis=0, where=h < inf, initial=0))
         room = np.where(brief.logs, room, np.minimum(room, farthest))
-        h[:, self.curved & ~stiff & (RUNG**2 * h > room).any(axis=0)] = (
-            inf  # too wide for longer probes
-        )
+        cramped = (RUNG**2 * h > room).any(axis=0)  # for the longer probes that would show a kink
+        h[:, self.curved & ~stiff & cramped] = inf
         around = Vicinity(rises, room, brief.slack, self.settings.popsize)
         self._note((yield from unkink(around, h, sizes, stakes)))
 

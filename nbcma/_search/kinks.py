@@ -36,6 +36,8 @@ _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way b
 _BACK = 1e-6  # of them: nearer than a run comes to rest by chance
 _ASIDE = 10.0  # first steps: how far from a bound it begins
 _TELLING = 1e3  # times the accuracy of a return: what a slope of the value's size must add up to
+_RESIDUE = 30 * EPS  # of the terms: a value that their rounding may leave,
+_BLUR = _TELLING * 100 * EPS  # and a gain that it may hide from a second run
 
 
 class Doubt(IntEnum):
@@ -109,7 +111,7 @@ class _Kink:
         times = max(_RISES[-1], _WIDE * span / slack)
         grain = max(slack, 10 * EPS * self.terms, min(_ACCURACY * value, self.stakes.decisive))
         around, longest = replace(self.around, slack=grain), np.fmax(*self.steps(times))
-        blur = _TELLING * max(grain, 100 * EPS * self.terms)
+        blur = max(_TELLING * grain, _BLUR * self.terms)
         for share in _RERUNS:
             telling = share * times * slack * value > blur * span
             if share < 1 and (value == inf or not telling):
@@ -128,6 +130,15 @@ class _Kink:
             if end < grain:
                 return telling
         return False
+
+
+def _effects(sides: Sides, scales: Floats, parabolas: Mask) -> Floats:
+    """What each variable adds to the value over its size, and over its extent. A parabola counts as
+    the line that meets it where rounding ends, or a second run begins."""
+    with np.errstate(all="ignore"):
+        lengths = scales / np.fmin(*sides.sizes)
+        slopes = np.where(parabolas, lengths * [[_RESIDUE], [_WIDE]], 1.0)
+        return np.asarray(np.fmin(lengths * slopes * sides.around.slack, 1e300))
 
 
 def _nothing_left(stakes: Stakes, drop: float, rounding: float) -> bool:
@@ -161,16 +172,10 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     columns = np.flatnonzero((shared | sides.one_sided) & (sides.sizes > 0).any(axis=0))
     if columns.size < 2:
         return Doubt.NONE
-    with np.errstate(all="ignore"):
-        # A parabola counts as the line that meets it where rounding ends, or a second run begins.
-        lengths = scales / np.fmin(*sides.sizes)
-        effects = (
-            lengths * np.where(stiff & ~sharp, lengths * [[30 * EPS], [_WIDE]], 1.0) * around.slack
-        )
-    terms, span = np.fmin(effects[:, columns].max(axis=1), 1e300).tolist()
-    if _TELLING * 100 * EPS * terms > _WIDE * stakes.value:  # or else rounding decides nothing
+    terms, span = _effects(sides, scales, stiff & ~sharp)[:, columns].max(axis=1).tolist()
+    if _BLUR * terms > _WIDE * stakes.value:  # or else rounding decides nothing
         terms *= yield from sides.rounds(min(stakes.value, EPS * terms), scales[0] * shared)
-    if _nothing_left(stakes, sides.drop(shared), 30 * EPS * terms):
+    if _nothing_left(stakes, sides.drop(shared), _RESIDUE * terms):
         stakes = replace(stakes, value=inf)
     if stakes.value == inf and not stakes.idle:
         return Doubt.NONE
@@ -179,10 +184,10 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     room = np.where(sides.walls & ~shared, 0.0, around.room)
     around = replace(around, room=room, slack=finer * around.slack).only(columns)
     # A variable that has vanished has no extent to go by, but only its effect.
-    longest = np.fmax(scales[1], sides.steps(finer * _RISES[-1]))
+    longest = np.fmax(np.where(scales[1] > 0, scales[1], inf), sides.steps(finer * _RISES[-1]))
 
     def steps(times: float) -> Floats:
-        return np.minimum(sides.steps(finer * times), longest)[:, columns]
+        return np.asarray(np.minimum(sides.steps(finer * times), longest)[:, columns])
 
     kink = _Kink(around, stakes, steps, span, terms, bool(stiff.any()), rng)
     if not (walled | stiff).any() and (yield from kink.gradients()):

@@ -381,12 +381,14 @@ class Verdict:
             coarse = not improved and _too_coarse(run, end, finding, best, steps)
             if coarse and self._deepen():
                 return Action.RESCALE
+            # The mean itself can lie just beyond a wall.
+            astray = finding.value > end.level + 1e3 * max(end.above, finest_slack(run, end.level))
             if improved or (finding.quiet and finding.vanished is not None):
                 self.follow_ups += 1
                 if self._may_go_on(settings):
                     return Action.FOLLOW_UP
                 stop = "stagnation"
-            elif coarse or finding.unproven or finding.value == inf:
+            elif coarse or finding.unproven or astray:
                 stop = "stagnation"
         if not self.prefers(run):
             return self._close(self.stop, self.value, self.slack)

@@ -33,6 +33,21 @@ def test_the_unit_is_the_largest_effect_of_a_variable_and_a_zero_gets_a_step_to_
     assert not found.refutes(np.array([20, 1e-3, 1e-4]))
 
 
+@pytest.mark.parametrize("width", [0.05, 3e-6, 3e-11])
+@pytest.mark.parametrize("penalty", [lambda g: 1e10, lambda g: 1e10 * (1 + g), lambda g: 1e20 * g])
+def test_the_unit_is_measured_inside_a_penalty(penalty, width):
+    def fun(x):
+        g = abs(x[0] - 2 * x[1]) - width
+        return penalty(g) if g > 0 else x @ [3, 1]
+
+    assert_allclose(measured(fun, [2, 1], [1.0, 1.0], 1e10).unit, 6, rtol=1e-3)
+
+
+def test_the_value_is_the_unit_where_every_step_meets_a_penalty():
+    found = measured(lambda x: 7.0 if x[0] == x[1] else 1e10, [2, 2], [1.0, 1.0], 1e10)
+    assert_allclose(found.unit, 7)
+
+
 def test_a_unit_that_was_about_right_stands():
     assert measured(lambda x: x @ [3, 1], [2, 1], [1.0, 1.0], 100) is None
 

@@ -1,0 +1,74 @@
+"""Neither a thin band between walls nor the height of a penalty may pass for a minimum."""
+
+import numpy as np
+import pytest
+
+from nbcma import Optimizer, minimize
+from nbcma._search.kinks import Doubt
+from perf import kinks, valleys
+from tests.helpers import check, seeds
+from tests.search.test_kinks import explore
+
+SLOPE = np.array([1.0, 2.0])
+
+
+@pytest.mark.parametrize("wall", [np.inf, 1e10])
+def test_a_retest_cannot_clear_a_point_on_a_thin_band(wall):
+    def fun(x):
+        return wall if abs(x[0] - x[1]) > 1e-12 else SLOPE @ x
+
+    assert explore(fun, np.ones(2), turns=True)[2] is Doubt.OPEN
+
+
+@pytest.mark.parametrize("weight", [1e16, 1e20, 1e30])
+@pytest.mark.parametrize("downhill", [False, True])
+def test_a_huge_penalty_is_no_rounding_error(weight, downhill):
+    """Every step of one variable leaves the wedge, which opens along x = y."""
+    slope = -SLOPE if downhill else SLOPE
+
+    def fun(x):
+        y = np.minimum(x - 1, 1)
+        return 10 + slope @ y + weight * np.maximum([y[0] - 2 * y[1], y[1] - 2 * y[0]], 0).sum()
+
+    lowest, _, doubt = explore(fun, np.ones(2), idle=False)
+    assert lowest < 9 if downhill else lowest >= 10 and doubt is Doubt.NONE
+
+
+@seeds
+@pytest.mark.parametrize("weight", [1e15, 1e30])
+def test_a_corner_of_huge_penalties_is_found_and_confirmed(weight, seed):
+    def fun(x):
+        g = np.array([x[0] + 2e3 * x[1] - 400, 3 * x[0] + 1e3 * x[1] - 700])
+        return 1e3 - 2 * x[0] - 3e3 * x[1] + weight * np.maximum(g, 0).sum()
+
+    check(minimize(fun, [50, 0.01], bounds=[(0, None)] * 2, rng=seed), [200, 0.1], rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [21, 24, 49, 131, 360, 421, 440, 476])
+def test_fits_with_huge_penalties_that_tempt_a_false_success(seed):
+    _, solved, result = kinks.trial(seed, twists=["huge"])
+    assert solved or not result.success
+
+
+@pytest.mark.parametrize("seed", [1636, 2878, 3316, 3363, 3673, 3881, 3909, 5379])
+def test_bands_that_tempt_a_false_success(seed):
+    assert not valleys.trial(seed, band=True)[2]
+
+
+@pytest.mark.parametrize("twist", ["band", "on_floor"])
+def test_random_starts_in_a_valley(twist):
+    outcomes = [valleys.trial(seed, **{twist: True}) for seed in range(42)]
+    assert not any(false for _, _, false, _ in outcomes)
+    assert sum(solved and result.success for _, solved, _, result in outcomes) >= 8
+
+
+@seeds
+def test_under_noise_a_mean_just_beyond_a_wall_is_no_success(seed):
+    """As at the tip of a narrow cone, no probe along the axes from the mean finds the way in."""
+    optimizer = Optimizer(np.full(3, 2.0), 0.3, noise=True, maxfev=20_000, rng=seed)
+    while not optimizer.stop:
+        X = optimizer.ask()
+        beyond = (optimizer.mean == X).any(axis=1)
+        optimizer.tell(X, np.where(beyond, 1e9, 1 + ((X - 1) ** 2).sum(axis=1)))
+    np.testing.assert_allclose(optimizer.result.x, 1, rtol=1e-5)
+    assert not optimizer.result.success
