@@ -400,7 +400,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     if not state.quiet:  # only a step that the run could not see may stand out from the noise
         if not (settings.space.discrete or brief.logs.any()):
             return Finding(state.f, state.x, brief.steps, quiet=False)
-        brief = replace(brief, shape=None, unit=0.0)
+        state.brief = brief = replace(brief, shape=None, unit=0.0, pairs=False)
     if settings.space.choices.size and repeatable and state.f < inf:
         yield from state.choose()
     unresolved, gone = False, GONE * abs(state.f)
@@ -417,7 +417,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
             if brief.pairs and not state.refuted:
                 yield from state.combine(walk=brief.smooth and not moves and abs(state.f) > gone)
             yield from state.unkink()
-        if moves == _MOVES or not state.move():
+        if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():
             break
     # No probe lowers what only rounding has left, unless to nothing.
     if brief.shape and min(abs(state.checked), abs(state.lowest[0])) > gone:

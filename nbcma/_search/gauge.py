@@ -48,7 +48,7 @@ def _without_jumps(
     values: Values, space: Space, x: Floats, f: float, steps: Floats, changes: Floats
 ) -> Procedure[Floats]:
     """Where both ways end on a penalty, its height is no measure of the objective. The slope before
-    it is, or else the value itself. Steps shrink while their effect stays level or dwarfs that."""
+    it is, or else the value itself. Steps shrink while their effect exceeds that."""
     changes, last, high = changes.copy(), changes, steps > 0
     for share in np.logspace(-1, -14, 14):
         if not high.any():
@@ -56,7 +56,7 @@ def _without_jumps(
         found = yield from _changes(values, space, x, f, share * steps * high)
         inside = high & (found < last / _CLIFF)
         changes[inside] = np.where(found > 0, found / share, _SHARE * abs(f))[inside]
-        high, last = high & ~inside & (found > np.minimum(last / 3, abs(f))), found
+        high, last = high & ~inside & (found > abs(f)), found
     return np.where(high & (last > changes / 3), _SHARE * abs(f), changes)
 
 
@@ -75,7 +75,7 @@ def gauge(
     if not own.any():
         return None
     changes = yield from _changes(values, space, x, f, own)
-    large = (changes >= _SHARE * usual / _SHORTER) & (changes < inf)
+    large = (changes > max(_SHARE * usual / _SHORTER, abs(f) / _SHARE)) & (changes < inf)
     changes = yield from _without_jumps(values, space, x, f, own * large, changes)
     unit = float(changes.max(initial=0.0, where=changes < inf)) / _SHARE
     if not 0 < unit < usual / _SHORTER:

@@ -19,6 +19,7 @@ _CLEAR = 2e3  # times the slack: a rise whose growth the objective's rounding do
 _HIGH = 1e30  # and one that is a wall, however it grows
 _STEEP = 1e3  # times the slope of the other side: as good as a wall,
 _STEEP_AT = 1e5  # where the values have risen by so many times the slack
+_LOPSIDED = 3.0  # times the step of the other side: two parabolas meet here
 _SAME = 0.02  # of a rise: what a smooth coupling may change it by
 _DIGITS = 200.0, 1e4  # roundings of x: more than a residue has, and far more
 _UNEVEN = 0.1
@@ -48,7 +49,7 @@ class Sides:
 
     def measure(self) -> Procedure[Mask]:
         """Find the walls, and how the values grow elsewhere. Returns the variables that are not
-        seen to curve up both ways."""
+        seen to curve up alike both ways."""
         h, slack, room = self.h, self.around.slack, self.around.room
         found, faint = np.full((2, *h.shape), np.nan), h > 0
         for _ in range(_RUNGS):
@@ -74,7 +75,8 @@ class Sides:
         # Where only one side bends, it has met another kink, which says nothing about this one.
         bent = known & ~straight & straight[::-1]
         self.sizes[bent], self.powers[bent] = self.sizes[::-1][bent], self.powers[::-1][bent]
-        return np.asarray(self.one_sided | straight.any(axis=0))
+        uneven = (_LOPSIDED * self.sizes < self.sizes[::-1]).any(axis=0)
+        return np.asarray(self.one_sided | straight.any(axis=0) | uneven)
 
     def rounds(self, error: float, sizes: Floats) -> Procedure[bool]:
         """Whether the rounding of x can leave this error, as on a kink or a parabola. There the

@@ -93,8 +93,7 @@ def worth_pairs(settings: Settings, run: Run, end: "Ending") -> bool:
     cost where rounding hides differences that ftol would count."""
     n, always = settings.space.n, 100 if settings.constraints else 25
     share = 0.3 if EPS * abs(end.level) > run.record.ftol else 0.03
-    cheap = n <= MOST_PAIRED and n * n <= max(always, share * run.record.age * run.batch.lam)
-    return cheap and not settings.noise
+    return n <= MOST_PAIRED and n * n <= max(always, share * run.record.age * run.batch.lam)
 
 
 def _noisy_level(run: Run) -> float:
