@@ -72,6 +72,7 @@ class _Kink:
     around: Vicinity
     stakes: Stakes
     steps: Callable[[float], Floats]  # down and up, that add so many times the slack
+    extents: Floats
     span: float  # what the steepest variable adds over its extent
     terms: float  # and over its size, which sets the rounding of the values
     steep: bool  # whether it is a smooth valley
@@ -110,7 +111,9 @@ class _Kink:
         slack, span, value = self.around.slack, self.span, self.stakes.value
         times = max(_RISES[-1], _WIDE * span / slack)
         grain = max(slack, 10 * EPS * self.terms, min(_ACCURACY * value, self.stakes.decisive))
-        around, longest = replace(self.around, slack=grain), np.fmax(*self.steps(times))
+        around = replace(self.around, slack=grain)
+        longest = np.fmax(np.fmax(*self.steps(times)), _WIDE * self.extents)
+        longest = np.minimum(longest, 0.3 * around.room.max(axis=0))
         blur = max(_TELLING * grain, _BLUR * self.terms)
         for share in _RERUNS:
             telling = share * times * slack * value > blur * span
@@ -158,9 +161,16 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     sharp = yield from sides.measure()
     if (stiff := (yield from hidden_valley(sides, scales, stakes.stiff))).any():
         stakes = replace(stakes, turns=stakes.turns and stiff.sum() > MOST_PAIRED, rough=None)
-    if (sharp | stiff).sum() < 2:
+    suspects = sharp | stiff
+    # Caught between two quadratic penalties, a variable looks as smooth as any.
+    if (
+        sides.walls.any()
+        and (rising := suspects | (sides.sizes > 0).any(axis=0)).sum() <= MOST_PAIRED
+    ):
+        suspects = rising
+    if suspects.sum() < 2:
         return Doubt.NONE
-    if not (shared := stiff | (yield from sides.shared(sharp | stiff))).any():
+    if not (shared := stiff | (yield from sides.shared(suspects))).any():
         return Doubt.NONE
     if (walled := shared & sides.walls.any(axis=0)).any():
         if (walled & ~(sides.sizes > 0).any(axis=0)).sum() > 1:
@@ -189,7 +199,7 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     def steps(times: float) -> Floats:
         return np.asarray(np.minimum(sides.steps(finer * times), longest)[:, columns])
 
-    kink = _Kink(around, stakes, steps, span, terms, bool(stiff.any()), rng)
+    kink = _Kink(around, stakes, steps, scales[1, columns], span, terms, bool(stiff.any()), rng)
     if not (walled | stiff).any() and (yield from kink.gradients()):
         return Doubt.NONE
     return (yield from kink.second_opinion(2 * (np.sign(sides.base) * walled)[columns]))

@@ -30,11 +30,6 @@ def hidden_valley(
     with np.errstate(all="ignore"):
         terms, spans = (scales / np.fmin(*sides.sizes)) ** 2
         stiff = bowed & is_stiff(spans * around.slack)
-    walled = sides.walls.any(axis=0)
-    if stiff.any() and walled.any():  # such as a penalty on one side only, which has no Hessian
-        shared = yield from sides.shared(stiff | kinked | walled)
-        if (shared & stiff).any() and (shared & walled).any():
-            return shared
     if not stiff.any() or (stiff | kinked).sum() < 2:
         return none
     shared = yield from sides.shared(bowed | kinked)
