@@ -75,8 +75,9 @@ def gauge(
     if not own.any():
         return None
     changes = yield from _changes(values, space, x, f, own)
-    large = (changes > max(_SHARE * usual / _SHORTER, abs(f) / _SHARE)) & (changes < inf)
-    changes = yield from _without_jumps(values, space, x, f, own * large, changes)
+    if usual < inf:  # a penalty may have set it
+        large = (changes > abs(f) / _SHARE) & (changes < inf)
+        changes = yield from _without_jumps(values, space, x, f, own * large, changes)
     unit = float(changes.max(initial=0.0, where=changes < inf)) / _SHARE
     if not 0 < unit < usual / _SHORTER:
         return None
