@@ -44,18 +44,19 @@ def trial(seed):
     units, f_unit = 10.0 ** rng.integers(-9, 10, n), 10.0 ** rng.integers(-9, 7)
     if form >= 3 and rng.random() < 0.5:  # such a penalty leads in from outside
         start = centre * (10 ** rng.uniform(-1, 2, n) - 1)
+    variant = VARIANTS[seed % len(VARIANTS)]
     choices = [
         {},
         {"bounds": [(0, None)] * n},
         {"log": True},
         {"constraints": {"type": "ineq", "fun": lambda x: 5 - x[-1] / units[-1]}},
-        {"restarts": "ipop"},
+        {} if variant == "auto" else {"restarts": "ipop"},
         {"noise": True},
     ]
     options = choices[rng.integers(len(choices))]
     if rng.random() < 0.4:
         options["sigma0"] = 10.0 ** -rng.integers(0, 4) * (1.0 if "log" in options else units)
-    options |= {"variant": VARIANTS[seed % len(VARIANTS)], "maxfev": 25_000, "rng": seed}
+    options |= {"variant": variant, "maxfev": 25_000, "rng": seed}
     args = units, centre, A, bend, Q * rng.choice([1, 1, 0.03]), gradient, floor, f_unit, form, w
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
