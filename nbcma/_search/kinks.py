@@ -161,13 +161,9 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     sharp = yield from sides.measure()
     if (stiff := (yield from hidden_valley(sides, scales, stakes.stiff))).any():
         stakes = replace(stakes, turns=stakes.turns and stiff.sum() > MOST_PAIRED, rough=None)
-    suspects = sharp | stiff
-    # Caught between two quadratic penalties, a variable looks as smooth as any.
-    if (
-        sides.walls.any()
-        and (rising := suspects | (sides.sizes > 0).any(axis=0)).sum() <= MOST_PAIRED
-    ):
-        suspects = rising
+    suspects, rising = sharp | stiff, sharp | stiff | (sides.sizes > 0).any(axis=0)
+    if sides.walls.any() and rising.sum() <= MOST_PAIRED:
+        suspects = rising  # between two quadratic penalties, a variable looks as smooth as any
     if suspects.sum() < 2:
         return Doubt.NONE
     if not (shared := stiff | (yield from sides.shared(suspects))).any():

@@ -43,6 +43,11 @@ def test_the_unit_is_measured_inside_a_penalty(penalty, width):
     assert_allclose(measured(fun, [2, 1], [1.0, 1.0], 1e10).unit, 6, rtol=1e-3)
 
 
+def test_a_penalty_far_below_the_assumed_unit_is_no_unit_either():
+    found = measured(lambda x: 1e20 if abs(x[0] - 2) > 0.05 else x @ [3, 1], [2, 1], [1, 1.0], 1e30)
+    assert_allclose(found.unit, 6)
+
+
 def test_the_value_is_the_unit_where_every_step_meets_a_penalty():
     found = measured(lambda x: 7.0 if x[0] == x[1] else 1e10, [2, 2], [1.0, 1.0], 1e10)
     assert_allclose(found.unit, 7)

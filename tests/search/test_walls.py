@@ -5,7 +5,7 @@ import pytest
 
 from nbcma import Optimizer, minimize
 from nbcma._search.kinks import Doubt
-from perf import kinks, valleys
+from perf import kinks, valleys, walls
 from tests.helpers import check, seeds
 from tests.search.test_kinks import explore
 
@@ -34,6 +34,18 @@ def test_a_huge_penalty_is_no_rounding_error(weight, downhill):
     assert lowest < 9 if downhill else lowest >= 10 and doubt is Doubt.NONE
 
 
+@pytest.mark.parametrize("weight", [1e14, 1e20, 1e30])
+def test_a_variable_between_two_quadratic_penalties_joins_the_second_run(weight):
+    """Alone it sees one parabola, and the others cannot gain unless it moves."""
+
+    def fun(x):
+        y = np.clip(x - 1, -0.5, 0.5)
+        v = np.maximum([y[0] - y[1], y[2] - y[0]], 0)
+        return 10 + y[1] - 0.5 * y[2] + weight * v @ v
+
+    assert explore(fun, np.ones(3), idle=False)[0] < 9.9
+
+
 @seeds
 @pytest.mark.parametrize("weight", [1e15, 1e30])
 def test_a_corner_of_huge_penalties_is_found_and_confirmed(weight, seed):
@@ -60,6 +72,12 @@ def test_random_starts_in_a_valley(twist):
     outcomes = [valleys.trial(seed, **{twist: True}) for seed in range(42)]
     assert not any(false for _, _, false, _ in outcomes)
     assert sum(solved and result.success for _, solved, _, result in outcomes) >= 8
+
+
+def test_random_penalties():
+    outcomes = [walls.trial(seed) for seed in range(42)]
+    assert all(solved for _, solved, result in outcomes if result.success)
+    assert sum(result.success for _, _, result in outcomes) >= 14
 
 
 @seeds
