@@ -115,8 +115,11 @@ class _Kink:
         longest = np.fmax(np.fmax(*self.steps(times)), _WIDE * self.extents)
         longest = np.minimum(longest, 0.3 * around.room.max(axis=0))
         blur = max(_TELLING * grain, _BLUR * self.terms)
-        for share in _RERUNS:
-            telling = share * times * slack * value > blur * span
+        shares, returned = list(_RERUNS), False
+        while shares:
+            share = shares.pop(0)
+            gain = share * times * slack * value
+            telling = gain > blur * span
             if share < 1 and (value == inf or not telling):
                 break
             steps = share * longest
@@ -131,7 +134,9 @@ class _Kink:
             if end < -grain:
                 return -end > self.stakes.decisive
             if end < grain:
-                return telling
+                if returned or not telling or gain > _TELLING * blur * span:
+                    return telling
+                shares, returned = [share, *shares], True  # so narrow a margin may be chance
         return False
 
 
