@@ -115,6 +115,7 @@ class _Kink:
         longest = np.fmax(np.fmax(*self.steps(times)), _WIDE * self.extents)
         longest = np.minimum(longest, 0.3 * around.room.max(axis=0))
         blur = max(_TELLING * grain, _BLUR * self.terms)
+        straight = self.steep or (value < inf and not self._resolves(LEVEL))
         shares, returned = list(_RERUNS), False
         while shares:
             share = shares.pop(0)
@@ -125,7 +126,7 @@ class _Kink:
             steps = share * longest
             # A run that begins on a bound can shrink onto it before it has found the valley.
             start = np.where(around.room.min(axis=0) < steps, _ASIDE * around.inward, offset)
-            end, place = yield from rerun(around, start * steps, steps, self.steep, self.rng)
+            end, place = yield from rerun(around, start * steps, steps, straight, self.rng)
             if end == inf and not self.steep:  # walls all round: the extent is less than it seemed
                 span = min(span, max(self.terms, share * _RERUNS[1] * self.span))
                 continue

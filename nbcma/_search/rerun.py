@@ -25,7 +25,8 @@ def rerun(
     """How far above the point the run ends, and how many of its first steps away.
 
     The usual map into the box flattens steep walls near a corner, which draws a run there even
-    uphill. With `straight` there is no map, and the bounds are walls themselves.
+    uphill. It also bends a steep valley, so that every run stalls at the same place. With
+    `straight` there is no map, and the bounds are walls themselves.
     """
     with np.errstate(over="ignore"):
         box = SIGNS * around.room / (steps := np.maximum(steps, TINY))

@@ -67,6 +67,15 @@ def test_bands_that_tempt_a_false_success(seed):
     assert not valleys.trial(seed, band=True)[2]
 
 
+def test_a_second_run_does_not_stall_where_the_map_of_the_bounds_bends():
+    _, solved, result = kinks.trial(2152, twists=["equality"])
+    assert solved or not result.success
+
+
+def test_one_return_by_a_narrow_margin_is_not_enough():
+    assert not valleys.trial(20836, on_floor=True)[2]
+
+
 @pytest.mark.parametrize("twist", ["band", "on_floor"])
 def test_random_starts_in_a_valley(twist):
     outcomes = [valleys.trial(seed, **{twist: True}) for seed in range(42)]
