@@ -1,7 +1,8 @@
 """A bowl with steep penalties on equalities, in random units.
 
 The penalties leave a valley so narrow that no single variable can follow it. Its one minimum is
-known, and a success is false if its value is higher by more than the rounding of x accounts for.
+known, and a success anywhere else is false, with one exception that is counted as "drowned": the
+penalty on a few roundings of x may be most of the value, so that it does not show the bowl.
 """
 
 import argparse
@@ -43,7 +44,7 @@ def onto_floor(y, A, bend):
     return y - np.r_[0, np.linalg.lstsq(A[:, 1:], g)[0]]
 
 
-def trial(seed, on_floor=False, band=False, many=False):
+def trial(seed, on_floor=False, band=False, many=False, huge=False):
     """The penalties' power and weight, whether the call found the minimum, whether it claimed a
     point that is clearly none, and its result."""
     rng = np.random.default_rng([7, seed])
@@ -54,6 +55,8 @@ def trial(seed, on_floor=False, band=False, many=False):
     )
     if band:
         power, decades = 0, decades - rng.choice([0, 3])
+    if huge:
+        decades = rng.choice([12, 13, 14, 15, 16, 20])
     n = 120 if many else n
     centre, tied = rng.uniform(0.5, 2, n), np.arange(n) < rng.choice([2, n])
     A = rng.normal(size=(rng.integers(1, min(tied.sum(), 8)), n)) * tied * 10.0**decades
@@ -86,7 +89,8 @@ def trial(seed, on_floor=False, band=False, many=False):
     digits = np.maximum(1, abs(np.log(result.x / (units * start)))) if kind == "log" else 1
     blur = ((abs(A) @ (ROUNDING * digits * abs(result.x / units))) ** power).sum() * (not band)
     excess = result.fun / f_unit - floor
-    false = result.success and excess > max(ACCURACY, blur)
+    drowned = 2 * ((result.x / units - centre) ** 2).sum() < excess < blur
+    false = result.success and excess > ACCURACY and not drowned
     key = int(power), 10.0 ** int(max(power, 1) * decades)
     return key, bool(excess < ACCURACY), bool(false), result
 
@@ -97,6 +101,7 @@ def main():
     flag = functools.partial(parser.add_argument, action="store_true")
     flag("--on-floor", help="start in the valley, often with a sigma0 of any size")
     flag("--band", help="the same, with NaN or a penalty only where some |g| > 1")
+    flag("--huge", help="penalties of 1e12 to 1e20 |g|, or their squares")
     flag("--many", help="120 variables")
     flags = vars(parser.parse_args())
     seeds, counts = range(*flags.pop("seeds")), collections.defaultdict(collections.Counter)
@@ -105,10 +110,10 @@ def main():
         for seed, (key, solved, false, result) in zip(seeds, outcomes, strict=True):
             if false:
                 print(seed, variant_of(seed, flags["many"]), "FALSE SUCCESS", key, flush=True)
-            blurred = result.success and not (solved or false)
+            drowned = result.success and not (solved or false)
             claimed = solved and result.success
             counts[key].update(
-                calls=1, solved=solved, claimed=claimed, rounded=blurred, false=false
+                calls=1, solved=solved, claimed=claimed, drowned=drowned, false=false
             )
     for (power, weight), count in sorted(counts.items()):
         penalty = f"{weight:.0e} |g|^{power}" if power else f"|g| < {1 / weight:.0e}"

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
-from .curvature import hessian, principal_axes
+from .curvature import FAINT, hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .findings import Brief, Finding
 from .first_steps import scales
@@ -22,6 +22,7 @@ from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
 from .probing import JUMP, NOISE, Log, Probed, Procedure, along_axes, evaluate, reach
 from .projection import BAND, Projection
+from .residue import is_residue
 from .rungs import CLEAR, KINK, RUNG, Rungs
 from .valley import Valley
 from .vanishing import GONE, Descent, Shape
@@ -56,7 +57,9 @@ class _Check:
         self.curved = np.zeros(self.x.size, bool)  # whether its first rise grew fast both ways
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.doubt, self.decisive = Doubt.NONE, max(brief.slack, brief.decisive)
-        self.vanished = False
+        self.vanished = self.rounded = False  # whether the value fell to 0, or as far as rounding
+        self.level = False  # whether the Hessian is singular
+        self.residue: bool | None = None
         self.rungs, self.quiet = Rungs(self.x, self.column, self.sign, brief.slack), True
 
     @property
@@ -269,7 +272,21 @@ class _Check:
             turns=brief.turns and bool(wide[space.free].all()),
             idle=bool(idle[space.free].any()),
             agreed=brief.smooth or self.vanished,
+            residue=self._only_rounding if brief.decisive > 0 and self.f else None,
+            stalled=self.rounded and (self.level or not brief.smooth),
         )
+
+    def _only_rounding(self) -> Procedure[bool]:
+        def values(X: Floats) -> Procedure[Floats]:
+            return self._merits((yield from evaluate(X, self.settings.popsize)))
+
+        if self.residue is None:
+            space, x = self.settings.space, self.x
+            least = np.where(self.brief.logs, 1.0, 1e-3 * scales(space, x, self.brief.steps)[1])
+            sizes = np.maximum(abs(x), least) * (~space.integer & (space.width > 0))
+            point, slopes = (x, self.f), self.rungs.slopes()
+            self.residue = yield from is_residue(values, self.settings, *point, sizes, slopes)
+        return self.residue
 
     def _note(self, doubt: Doubt) -> None:
         self.doubt = max(self.doubt, doubt)
@@ -339,6 +356,7 @@ class _Check:
             return found
 
         H = yield from hessian(self._values, x, self.f, columns, h)
+        self.level = bool(np.linalg.eigvalsh(H)[0] < FAINT * H.max())
         step[columns] = h * principal_axes(H)[0]
         yield from self._slide(np.array([step, -step]))
         if walk and not self.improved and (H.diagonal() > 0).all():
@@ -406,7 +424,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     unresolved, gone = False, GONE * abs(state.f)
     if brief.shape and repeatable and state.f < inf:
         state.vanished = yield from state.vanishes(brief.shape)
-        unresolved = not state.vanished
+        unresolved, state.rounded = not state.vanished, state.vanished and abs(state.f) > gone
     kinked, state.checked = False, state.f
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()

@@ -8,7 +8,7 @@ from .vicinity import Vicinity
 
 _HESSIANS = 4
 _NEARER = 0.1  # of the steps: the walls of a bent valley rise faster than a parabola
-_FAINT = 1e-8  # of the largest curvature: the least that one Hessian can measure
+FAINT = 1e-8  # of the largest curvature: the least that one Hessian can measure
 
 
 def hessian(values: Values, x: Floats, f: float, columns: Ints, h: Floats) -> Procedure[Floats]:
@@ -60,5 +60,5 @@ def newton_step(around: Vicinity, h: Floats) -> Procedure[Floats | None]:
             if not (abs((ahead + behind) / _NEARER**2 - bends) < bends / 2).all():
                 break
             return np.asarray((behind - ahead) / (2 * _NEARER) / bends @ axes)
-        axes /= np.sqrt(np.maximum(abs(bends), _FAINT))[:, None]
+        axes /= np.sqrt(np.maximum(abs(bends), FAINT))[:, None]
     return None

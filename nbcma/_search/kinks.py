@@ -33,7 +33,8 @@ _LEFT = 1e-3  # of the value: what a slope that they cannot rule out may gain ov
 _STIFF = 1e8
 _WIDE = 0.01  # of the extent: the least first steps of a second run,
 _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way back
-_BACK = 1e-6  # of them: nearer than a run comes to rest by chance
+_BACK = 1e-6, 1e-3  # of them: nearer than a run comes to rest by chance, or does at a value of 0
+_ROOM = 0.3  # of the way to the farther bound: their limit
 _ASIDE = 10.0  # first steps: how far from a bound it begins
 _TELLING = 1e3  # times the accuracy of a return: what a slope of the value's size must add up to
 _RESIDUE = 30 * EPS  # of the terms: a value that their rounding may leave,
@@ -58,10 +59,15 @@ class Stakes:
     agreed: bool = True  # whether the run's values agreed before its steps gave out
     # Projections make kinks of their own. This finds whether the problem has any.
     rough: Callable[[], Procedure[bool]] | None = None
+    residue: Callable[[], Procedure[bool]] | None = None  # finds whether the value is only rounding
+    stalled: bool = False  # whether rounding alone has ended its fall, in what may be a valley
+
+    def only_rounding(self) -> Procedure[bool]:
+        return not self.residue or (yield from self.residue())
 
     def stiff(self, rises: Floats) -> Mask:
         """Which parabolas with these rises over their extents are as good as kinks."""
-        settled = self.agreed and self.value <= self.decisive
+        settled = self.agreed and self.value <= self.decisive and not self.stalled
         return (rises > _STIFF * self.value) & (self.claimed and not settled)
 
 
@@ -113,7 +119,7 @@ class _Kink:
         grain = max(slack, 10 * EPS * self.terms, min(_ACCURACY * value, self.stakes.decisive))
         around = replace(self.around, slack=grain)
         longest = np.fmax(np.fmax(*self.steps(times)), _WIDE * self.extents)
-        longest = np.minimum(longest, 0.3 * around.room.max(axis=0))
+        longest = np.minimum(longest, _ROOM * around.room.max(axis=0))
         blur = max(_TELLING * grain, _BLUR * self.terms)
         straight = self.steep or (value < inf and not self._resolves(LEVEL))
         shares, returned = list(_RERUNS), False
@@ -131,7 +137,9 @@ class _Kink:
                 span = min(span, max(self.terms, share * _RERUNS[1] * self.span))
                 continue
             if value <= self.stakes.decisive:  # no gain would count, so the place decides
-                return bool(abs(place).max() < _BACK or abs(value + end) < 3 * grain)
+                gone = abs(value + end) < 3 * grain
+                back = bool(abs(place).max() < _BACK[int(gone)])
+                return back or (gone and (yield from self.stakes.only_rounding()))
             if end < -grain:
                 return -end > self.stakes.decisive
             if end < grain:
@@ -150,12 +158,13 @@ def _effects(sides: Sides, scales: Floats, parabolas: Mask) -> Floats:
         return np.asarray(np.fmin(lengths * slopes * sides.around.slack, 1e300))
 
 
-def _nothing_left(stakes: Stakes, drop: float, rounding: float) -> bool:
+def _nothing_left(stakes: Stakes, drop: float, rounding: float) -> Procedure[bool]:
     """Whether the value is 0 but for rounding, or but for the `drop` to the floor of the kink.
     That the run cannot tell it from 0 is not enough, if steep walls have set the tolerances."""
     value = stakes.value
     explained = stakes.agreed if isnan(drop) else abs(value - drop) < max(rounding, 0.01 * value)
-    return value < rounding or (value <= stakes.decisive and explained)
+    small = value < rounding or (value <= stakes.decisive and explained)
+    return small and (yield from stakes.only_rounding())
 
 
 def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Procedure[Doubt]:
@@ -167,7 +176,7 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     sharp = yield from sides.measure()
     if (stiff := (yield from hidden_valley(sides, scales, stakes.stiff))).any():
         stakes = replace(stakes, turns=stakes.turns and stiff.sum() > MOST_PAIRED, rough=None)
-    suspects, rising = sharp | stiff, sharp | stiff | (sides.sizes > 0).any(axis=0)
+    suspects, rising = sharp | stiff, sharp | stiff | sides.sized
     if sides.walls.any() and rising.sum() <= MOST_PAIRED:
         suspects = rising  # between two quadratic penalties, a variable looks as smooth as any
     if suspects.sum() < 2:
@@ -175,19 +184,19 @@ def unkink(around: Vicinity, h: Floats, scales: Floats, stakes: Stakes) -> Proce
     if not (shared := stiff | (yield from sides.shared(suspects))).any():
         return Doubt.NONE
     if (walled := shared & sides.walls.any(axis=0)).any():
-        if (walled & ~(sides.sizes > 0).any(axis=0)).sum() > 1:
+        if (walled & ~sides.sized).sum() > 1:
             stakes = replace(stakes, turns=False)  # on a thin band, a retest returns by not leaving
         if stakes.turns or not stakes.claimed:
             return Doubt.RETEST
         yield from sides.size_up(shared)
     # With one side to go by, a variable can share a kink and not show it.
-    columns = np.flatnonzero((shared | sides.one_sided) & (sides.sizes > 0).any(axis=0))
+    columns = np.flatnonzero((shared | sides.one_sided) & sides.sized)
     if columns.size < 2:
         return Doubt.NONE
     terms, span = _effects(sides, scales, stiff & ~sharp)[:, columns].max(axis=1).tolist()
     if _BLUR * terms > _WIDE * stakes.value:  # or else rounding decides nothing
         terms *= yield from sides.rounds(min(stakes.value, EPS * terms), scales[0] * shared)
-    if _nothing_left(stakes, sides.drop(shared), _RESIDUE * terms):
+    if (yield from _nothing_left(stakes, sides.drop(shared), _RESIDUE * terms)):
         stakes = replace(stakes, value=inf)
     if stakes.value == inf and not stakes.idle:
         return Doubt.NONE

@@ -19,6 +19,33 @@ from .runs import Start, new_run
 from .vicinity import SIGNS, Vicinity
 
 
+class Trial:
+    """A run of `cma` with first steps of 1, for a procedure that evaluates its points."""
+
+    def __init__(
+        self, start: Floats, box: Floats | None, popsize: int, rng: np.random.Generator
+    ) -> None:
+        space = Space.parse(start, 1.0, None if box is None else list(box.T), None)
+        self.lam = lam = popsize * -(-space.default_popsize() // popsize)  # in whole batches
+        limits = Limits.parse(None, None, None, TOLERANCE**2, TOLERANCE)
+        method = resolve(choice.SURE)
+        settings = Settings(space, method, lam, limits, Restarts(None, 0), False, None, False)
+        self._run = new_run(settings, Start(method, lam, space.x0, space.capped(np.ones(space.n))))
+        self._run.tally.rng[:], self._run.record.f_unit = rng.integers(1, 2**63, 4), 1.0
+
+    @property
+    def ended(self) -> bool:
+        return bool(self._run.record.report)
+
+    def ask(self) -> Floats:
+        direct(loop.ask)(self._run)
+        return self._run.batch.X[: self.lam].copy()
+
+    def tell(self, values: Floats) -> None:
+        self._run.batch.values[: self.lam] = values
+        direct(loop.tell)(self._run)
+
+
 def rerun(
     around: Vicinity, start: Floats, steps: Floats, straight: bool, rng: np.random.Generator
 ) -> Procedure[tuple[float, Floats]]:
@@ -30,26 +57,18 @@ def rerun(
     """
     with np.errstate(over="ignore"):
         box = SIGNS * around.room / (steps := np.maximum(steps, TINY))
-    space = Space.parse(np.clip(start / steps, *box), 1.0, None if straight else list(box.T), None)
-    lam = around.popsize * -(-space.default_popsize() // around.popsize)  # in whole batches
-    limits, method = Limits.parse(None, None, None, TOLERANCE**2, TOLERANCE), resolve(choice.SURE)
-    settings = Settings(space, method, lam, limits, Restarts(None, 0), False, None, False)
-    run = new_run(settings, Start(method, lam, space.x0, space.capped(np.ones(steps.size))))
-    run.tally.rng[:], run.record.f_unit = rng.integers(1, 2**63, 4), 1.0
-    ask, tell, lowest = direct(loop.ask), direct(loop.tell), inf
-    level, rested, place = 0.0, 0, np.full(steps.size, inf)
-    while not run.record.report:
-        ask(run)
-        rises = yield from around.rises(steps * (U := run.batch.X[:lam]))
+    trial = Trial(np.clip(start / steps, *box), None if straight else box, around.popsize, rng)
+    lowest, level, rested, place = inf, 0.0, 0, np.full(steps.size, inf)
+    while not trial.ended:
+        rises = yield from around.rises(steps * (U := trial.ask()))
         rises[(np.clip(U, *box) != U).any(axis=1)] = inf
         rises = np.sort(values := np.where(np.isnan(rises), inf, rises))
         if rises[0] < lowest:
-            lowest, place = float(rises[0]), run.batch.X[values.argmin()].copy()
-        if not level - around.slack < lowest <= rises[lam // 4] < level + around.slack:
+            lowest, place = float(rises[0]), U[values.argmin()]
+        if not level - around.slack < lowest <= rises[trial.lam // 4] < level + around.slack:
             level, rested = min(lowest, 0.0), 0
-        if (rested := rested + 1) > 10 + 10 * steps.size / lam:  # and is not just crawling past
+        if (rested := rested + 1) > 10 + 10 * steps.size / trial.lam:  # and is not just crawling
             break
         with np.errstate(over="ignore"):
-            run.batch.values[:lam] = values / around.slack * 100 * TOLERANCE
-        tell(run)
+            trial.tell(values / around.slack * 100 * TOLERANCE)
     return lowest, place

@@ -22,7 +22,7 @@ _STEEP_AT = 1e5  # where the values have risen by so many times the slack
 _LOPSIDED = 3.0  # times the step of the other side: two parabolas meet here
 _SAME = 0.02  # of a rise: what a smooth coupling may change it by
 _DIGITS = 200.0, 1e4  # roundings of x: more than a residue has, and far more
-_UNEVEN = 0.1
+_UNEVEN = 0.1  # of their effect: how much it may differ the other way
 _LONGEST = 1e290
 _RUNGS = 30
 
@@ -41,6 +41,11 @@ class Sides:
         found, sides = np.full(h.shape, np.nan), np.nonzero(h)
         found[sides] = yield from self.around.rises(moved(base, sides[-1], (SIGNS * h)[sides]))
         return found
+
+    @property
+    def sized(self) -> Mask:
+        """The variables whose effect is known on some side."""
+        return np.asarray((self.sizes > 0).any(axis=0))
 
     def steps(self, times: float) -> Floats:
         """Those that raise the value by so many times the slack."""
@@ -133,8 +138,7 @@ class Sides:
     def size_up(self, shared: Mask) -> Procedure[None]:
         """Measure any variable that has met only walls again, where the others have left those."""
         slack, base = self.around.slack, self.away(_FAR**2) * shared
-        known = (self.sizes > 0).any(axis=0)
-        again = shared & self.one_sided & ~(known & self.walls.any(axis=0))
+        again = shared & self.one_sided & ~(self.sized & self.walls.any(axis=0))
         base[again], h = 0.0, np.fmin(self.h, self.steps(_FAR)) * again
         level, depth = (yield from self.around.rises([base])), _FAR**2 if base.any() else 1.0
         for _ in range(_RUNGS):

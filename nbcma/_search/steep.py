@@ -24,7 +24,7 @@ def hidden_valley(
 ) -> Procedure[Mask]:
     """The variables that share such a valley, unless their Hessian settles the question."""
     around, none = sides.around, np.zeros(sides.one_sided.size, bool)
-    sized = (sides.sizes > 0).any(axis=0) & ~sides.walls.any(axis=0)
+    sized = sides.sized & ~sides.walls.any(axis=0)
     bowed = sized & (sides.powers > 1.5).all(axis=0)
     kinked = sized & ~bowed & ~sides.one_sided  # or blurred by rounding
     with np.errstate(all="ignore"):
