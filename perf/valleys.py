@@ -1,8 +1,8 @@
 """A bowl with steep penalties on equalities, in random units.
 
 The penalties leave a valley so narrow that no single variable can follow it. Its one minimum is
-known, and a success anywhere else is false, with one exception that is counted as "drowned": the
-penalty on a few roundings of x may be most of the value, so that it does not show the bowl.
+known. A success is false if its value is higher than that of the minimum after 4 roundings of x.
+One that only this allowance excuses is counted as "drowned".
 """
 
 import argparse
@@ -19,7 +19,7 @@ import nbcma
 VARIANTS = "cma", "cma", "auto", "map-cma", "lq-cma", "sep-cma", "xnes"
 LARGE = "sep-cma", "lm-ma", "auto", "cma"
 ACCURACY = 1e-4  # of the bowl's unit
-ROUNDING = 100 * np.finfo(float).eps  # of x, or of its logarithm
+ROUNDING = 4 * np.finfo(float).eps  # of x, or of its logarithm
 
 
 @numba.njit(cache=True)
@@ -87,10 +87,10 @@ def trial(seed, on_floor=False, band=False, many=False, huge=False):
         warnings.simplefilter("ignore")
         result = nbcma.minimize(penalized, units * start, args=args, **options)
     digits = np.maximum(1, abs(np.log(result.x / (units * start)))) if kind == "log" else 1
-    blur = ((abs(A) @ (ROUNDING * digits * abs(result.x / units))) ** power).sum() * (not band)
+    errors = ROUNDING * digits * np.maximum(abs(result.x / units), centre)
+    blur = ((abs(A) @ errors) ** power).sum() * (not band)
     excess = result.fun / f_unit - floor
-    drowned = 2 * ((result.x / units - centre) ** 2).sum() < excess < blur
-    false = result.success and excess > ACCURACY and not drowned
+    false = result.success and excess > max(ACCURACY, blur)
     key = int(power), 10.0 ** int(max(power, 1) * decades)
     return key, bool(excess < ACCURACY), bool(false), result
 

@@ -17,6 +17,7 @@ from .rerun import Trial
 
 _STEP = 1e6 * EPS  # of the sizes: the run's first steps, which it can shrink to one rounding
 _FAR = 1e4 * EPS  # and a distance over which any objective changes its last digits
+_BLUR = 4 * EPS  # and one that must double the value
 _STEEP = 1e3  # values for each size: a steeper slope ends so soon that it leaves x where it is
 _APART = 1e-4  # relative: the least gap between levels
 _CHANCE = 1e-4  # that values lie so close without a reason
@@ -70,7 +71,7 @@ class _Floor:
     @property
     def tilted(self) -> bool:
         """Whether some level has a slope. The rounding of a far smaller term can feign one, but
-        then another value that is not much higher repeats where that slope would have changed it."""
+        then a value that is not much higher repeats where that slope would have changed it."""
         values = self.values
         last = np.flatnonzero(np.diff(values) > _APART * abs(values[1:]))
         first = np.r_[0, last + 1][:-1]
@@ -100,7 +101,7 @@ def is_residue(
 ) -> Procedure[bool]:
     """A run at the scale of rounding finds the floor. Only variables with a size move, and of very
     many only the steepest. What the others leave then looks solid, so only a tilt counts."""
-    if partial := np.count_nonzero(sizes) > MOST_PAIRED:
+    if partial := int(np.count_nonzero(sizes)) > MOST_PAIRED:
         sizes = np.where(np.argsort(np.argsort(-slopes * sizes)) < _FEW, sizes, 0.0)
     floor, n, rng = _Floor(x, f, sizes), int(np.count_nonzero(sizes)), np.random.default_rng(0)
     box, tilted = reach(settings.space, x), False
@@ -124,4 +125,8 @@ def is_residue(
         ):
             break
         yield from record(floor.mixes(trial.lam, rng))
-    return floor.vanished or not (tilted or floor.sunken or (floor.solid and not partial))
+    if floor.vanished or tilted or floor.sunken or (floor.solid and not partial):
+        return floor.vanished
+    # Many errors of rounding blur the levels, and can hide an objective of their own size.
+    value, U = abs(floor.values[0]), rng.uniform(-_BLUR, _BLUR, (trial.lam, x.size))
+    return bool(partial or np.median((yield from record(floor.X[0] + U * sizes))) > 2 * value)
