@@ -57,7 +57,9 @@ class _Check:
         self.curved = np.zeros(self.x.size, bool)  # whether its first rise grew fast both ways
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.doubt, self.decisive = Doubt.NONE, max(brief.slack, brief.decisive)
-        self.vanished = self.rounded = False  # whether the value fell to 0, or as far as rounding
+        self.vanished = self.zero = (
+            False  # whether the value fell to nothing, and still falls there
+        )
         self.level = False  # whether the Hessian is singular
         self.residue: bool | None = None
         self.rungs, self.quiet = Rungs(self.x, self.column, self.sign, brief.slack), True
@@ -131,9 +133,11 @@ class _Check:
         zero = abs(brief.mean) < np.minimum(digits, 1e-4 * brief.steps)
         if not zero.any():
             return False
-        X = np.clip([np.where(zero & ~space.integer, 1e-40, 1.0) * self.x], space.low, space.high)
-        if gone := abs(value := float(self._merits((yield X))[0])) <= GONE * first:
+        shrink = np.where(zero & ~space.integer, [[1e-40], [1e-39]], 1.0)
+        X = np.clip(shrink * self.x, space.low, space.high)
+        if gone := abs(value := float(self._merits((yield X[:1]))[0])) <= GONE * first:
             self.x, self.f = X[0], value
+            self.zero = bool(0 < 2 * value < self._merits((yield X[1:]))[0] < inf)
         return gone
 
     def vanishes(self, shape: Shape) -> Procedure[bool]:
@@ -264,16 +268,17 @@ class _Check:
             return None
         brief, space = self.brief, self.settings.space
         idle = np.minimum(abs(self.x), abs(self.x - space.x0)) < 1e-3 * brief.steps
+        value = abs(self.f) * (not self.zero)
         wide = brief.steps > 1e-3 * scales(space, self.x, brief.steps)[1]  # as a retest must be
         return Stakes(
-            value=abs(self.f) or inf,
+            value=value or inf,
             decisive=self.decisive,
             claimed=brief.decisive > 0,
             turns=brief.turns and bool(wide[space.free].all()),
             idle=bool(idle[space.free].any()),
             agreed=brief.smooth or self.vanished,
-            residue=self._only_rounding if brief.decisive > 0 and self.f else None,
-            stalled=self.rounded and (self.level or not brief.smooth),
+            residue=self._only_rounding if brief.decisive > 0 and value else None,
+            stalled=self.vanished and value > 0 and (self.level or not brief.smooth),
         )
 
     def _only_rounding(self) -> Procedure[bool]:
@@ -424,7 +429,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     unresolved, gone = False, GONE * abs(state.f)
     if brief.shape and repeatable and state.f < inf:
         state.vanished = yield from state.vanishes(brief.shape)
-        unresolved, state.rounded = not state.vanished, state.vanished and abs(state.f) > gone
+        unresolved = not state.vanished
     kinked, state.checked = False, state.f
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()

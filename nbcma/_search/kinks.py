@@ -108,7 +108,9 @@ class _Kink:
         stakes, affordable = self.stakes, offset.size <= MOST_PAIRED
         if not stakes.claimed or (stakes.turns and (self._resolves(LEVEL) or not affordable)):
             return Doubt.RETEST
-        steep = stakes.stiff(np.array(self.span))  # a smooth valley, then, that rounding has blurred
+        steep = stakes.stiff(
+            np.array(self.span)
+        )  # a smooth valley, then, that rounding has blurred
         if stakes.rough and not steep and not (yield from stakes.rough()):
             return Doubt.NONE
         settled = affordable and (yield from self._reruns(offset))

@@ -1,0 +1,115 @@
+"""A value that rounding could explain counts as 0 only if no objective lies beneath it."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from nbcma import minimize
+from nbcma._problem.space import Space
+from nbcma._search.residue import _Floor, is_residue
+from perf import valleys
+from tests.helpers import seeds
+from tests.search.test_procedures import asked, drive
+
+EPS = np.finfo(float).eps
+
+
+def floor_of(values, places):
+    floor = _Floor(np.array([1.0 + places[0]]), values[0], np.ones(1))
+    floor.add(1.0 + np.array(places[1:])[:, None], np.array(values[1:]))
+    return floor
+
+
+@pytest.mark.parametrize(
+    ("values", "places", "found"),
+    [
+        ([1, 1, 2, 3], [0, 1e-10, 0, 0], ""),
+        ([1, 1 + EPS, 2, 3], [0, 1e-10, 0, 0], ""),
+        ([1, 1 + 1e-10, 2, 3], [0, 1e-10, 0, 0], "tilted"),
+        ([1, 2, 2 + 1e-10, 3], [0, 0, 1e-10, 0], "tilted"),
+        ([1, 1 + 1e-10, 2, 3], [0, 1e-15, 0, 0], ""),
+        ([1, 1 + 1e-10, 2, 2, 9], [0, 1e-10, 0, 1e-10, 0], ""),
+        ([1e-6, 2, 3], [0, 0, 0], "sunken"),
+        ([1e-6, 1e-6, 2, 3], [0, 1e-10, 0, 0], ""),
+        (1 + 3e-4 * np.arange(9), np.zeros(9), "solid"),
+        ([1, 0, np.inf], [0, 0, 0], "vanished"),
+    ],
+    ids=["level", "ulp", "tilt", "higher", "steep", "feigned", "alone", "pit", "solid", "zero"],
+)
+def test_what_the_lowest_values_show(values, places, found):
+    floor = floor_of(values, places)
+    names = ["vanished"] if floor.vanished else ["tilted", "sunken", "solid"]
+    assert "".join(name for name in names if getattr(floor, name)) == found
+
+
+@pytest.mark.parametrize("variant", ["cma", "sep-cma", "map-cma", "xnes"])
+@pytest.mark.parametrize(("weight", "power"), [(1e16, 1), (1e20, 1), (1e30, 1), (1e30, 2)])
+@pytest.mark.parametrize("start", [[0.25, 0.25, 0.5], [1, 2, 3]], ids=["feasible", "rough"])
+@pytest.mark.parametrize("log", [False, True])
+def test_a_huge_penalty_on_an_equality_hides_no_objective(log, start, weight, power, variant):
+    def fun(x):
+        with np.errstate(over="ignore"):
+            return weight * abs(x.sum() - 1) ** power + ((x - [0.6, 0.3, 0.1]) ** 2).sum() + 1
+
+    result = minimize(fun, start, variant=variant, log=log, maxfev=8000, rng=0)
+    assert result.fun < 1.001 or not result.success
+
+
+@pytest.mark.parametrize("n", [5, 128])
+@pytest.mark.parametrize("bowl", [0.0, 1.0])
+def test_an_objective_shows_beneath_a_penalty_that_no_point_meets(bowl, n):
+    def fun(x):  # no sum near 128 ends in these digits
+        return 1e14 * abs(x.sum() - 128 - 1e-14) + bowl * np.mean((x / x0 - np.arange(n) % 2) ** 2)
+
+    x0 = np.full(n, 128 / n)
+    settings = SimpleNamespace(space=Space.parse(x0, 1.0, None, None), popsize=12)
+    found, _ = drive(is_residue(asked, settings, x0, fun(x0), x0, np.ones(n)), fun)
+    assert found is (bowl == 0)
+
+
+@pytest.mark.parametrize("seed", [54021, 54058, 54988])
+def test_a_value_of_a_few_roundings_is_no_proof(seed):
+    _, solved, _, result = valleys.trial(seed)
+    assert solved or not result.success
+
+
+def test_a_blurred_valley_under_constraints_is_not_passed_as_smooth():
+    _, solved, _, result = valleys.trial(1361, huge=True)
+    assert solved or not result.success
+
+
+T = np.linspace(0, 3, 12)
+EXACT = {
+    "one equation": lambda x: x[0] + 2 * x[1] - x[2] - 1,
+    "product": lambda x: x[0] * x[1] * np.exp(-x[2] * T) - 1.7 * np.exp(-0.8 * T),
+    "collinear": lambda x: (x[0] - 1.1) * T + (x[1] - 0.7) * (2 * T + 1) + x[2] - 0.3,
+    "determined": lambda x: x[0] * np.exp(-x[1] * T) + x[2] - 1.7 * np.exp(-0.8 * T) - 0.3,
+}
+
+
+@seeds
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("name", EXACT)
+def test_an_exact_fit_is_confirmed(name, power, seed):
+    result = minimize(lambda x: (abs(EXACT[name](x)) ** power).sum(), [2, 1, 0.5], rng=seed)
+    assert result.success
+    assert np.max(abs(EXACT[name](result.x))) < 1e-7
+
+
+@seeds
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda z: z[0] ** 2 + 100 * np.linalg.norm(z[1:]),
+        lambda z: np.sqrt((abs(z) ** [2, 4, 6]).sum()),
+        lambda z: abs(z[0]) + z[1:] @ z[1:],
+    ],
+    ids=["sharp ridge", "different powers", "one kink"],
+)
+def test_a_sharp_minimum_at_the_origin_is_confirmed(shape, seed):
+    Q = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
+    result = minimize(lambda x: shape(Q @ x), [1, 2, 3], rng=seed)
+    assert result.success
+    assert abs(result.x).max() < 1e-12
+    assert result.nfev < 6000
