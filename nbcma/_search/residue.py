@@ -78,7 +78,7 @@ class _Floor:
         rises = (values[last] - values[first]) / abs(values[first])
         spans = self._distances(self.X[last], self.X[first])
         close = np.minimum(rises / _APART, 1.0) ** (last - first) < _CHANCE
-        higher = np.searchsorted(values, 3 * abs(values[last]), "right") - 1
+        higher = np.searchsorted(values / 3, abs(values[last]), "right") - 1
         level = rises * np.maximum.accumulate(self.repeats)[higher] > 0.1 * _FAR * spans
         return bool((close & ~level & (rises > 16 * EPS) & (rises < _STEEP * spans)).any())
 
@@ -91,7 +91,8 @@ def _descend(floor: _Floor, values: Values, trial: Trial, steps: Floats) -> Proc
         X = np.tile(x, (trial.lam, 1))
         X[:, free] += steps[free] * trial.ask()
         found = yield from values(X)
-        trial.tell(found / (abs(floor.values[0]) or 1.0))
+        with np.errstate(over="ignore"):
+            trial.tell(found / (abs(floor.values[0]) or 1.0))
         if (median := float(np.sort(abs(found))[trial.lam // 2])) < 0.8 * level:
             level, rested = median, 0
 
@@ -128,5 +129,8 @@ def is_residue(
     if floor.vanished or tilted or floor.sunken or (floor.solid and not partial):
         return floor.vanished
     # Many errors of rounding blur the levels, and can hide an objective of their own size.
-    value, U = abs(floor.values[0]), rng.uniform(-_BLUR, _BLUR, (trial.lam, x.size))
-    return bool(partial or np.median((yield from record(floor.X[0] + U * sizes))) > 2 * value)
+    if partial:
+        return True
+    value, U = floor.values[0], rng.uniform(-_BLUR, _BLUR, (trial.lam, x.size))
+    found = np.sort((yield from record(floor.X[0] + U * sizes)))
+    return bool(found[trial.lam // 2] > value + abs(value))
