@@ -57,11 +57,10 @@ class _Check:
         self.curved = np.zeros(self.x.size, bool)  # whether its first rise grew fast both ways
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.doubt, self.decisive = Doubt.NONE, max(brief.slack, brief.decisive)
-        self.vanished = self.zero = (
-            False  # whether the value fell to nothing, and still falls there
-        )
+        self.vanished = False  # whether the value fell to nothing
+        self.zero = False  # whether it did so at the origin, and still falls there
         self.level = False  # whether the Hessian is singular
-        self.residue: bool | None = None
+        self.residue: bool | None = None  # whether the value is only rounding, once that is known
         self.rungs, self.quiet = Rungs(self.x, self.column, self.sign, brief.slack), True
 
     @property

@@ -108,21 +108,28 @@ class _Kink:
         stakes, affordable = self.stakes, offset.size <= MOST_PAIRED
         if not stakes.claimed or (stakes.turns and (self._resolves(LEVEL) or not affordable)):
             return Doubt.RETEST
-        steep = stakes.stiff(
-            np.array(self.span)
-        )  # a smooth valley, then, that rounding has blurred
-        if stakes.rough and not steep and not (yield from stakes.rough()):
+        blurred = stakes.stiff(np.array(self.span))  # if no kink, a steep valley in its rounding
+        if stakes.rough and not blurred and not (yield from stakes.rough()):
             return Doubt.NONE
         settled = affordable and (yield from self._reruns(offset))
         return Doubt.NONE if settled or stakes.value == inf else Doubt.OPEN
+
+    def _longest(self, times: float) -> Floats:
+        """The first steps of a second run."""
+        wide = np.fmax(np.fmax(*self.steps(times)), _WIDE * self.extents)
+        return np.asarray(np.minimum(wide, _ROOM * self.around.room.max(axis=0)))
+
+    def _returned(self, end: float, place: Floats, grain: float) -> Procedure[bool]:
+        """Where no gain would count: whether a run is back at the place, or at 0 in a valley."""
+        gone = abs(self.stakes.value + end) < 3 * grain
+        back = bool(abs(place).max() < _BACK[int(gone)])
+        return back or (gone and (yield from self.stakes.only_rounding()))
 
     def _reruns(self, offset: Floats) -> Procedure[bool]:
         slack, span, value = self.around.slack, self.span, self.stakes.value
         times = max(_RISES[-1], _WIDE * span / slack)
         grain = max(slack, 10 * EPS * self.terms, min(_ACCURACY * value, self.stakes.decisive))
-        around = replace(self.around, slack=grain)
-        longest = np.fmax(np.fmax(*self.steps(times)), _WIDE * self.extents)
-        longest = np.minimum(longest, _ROOM * around.room.max(axis=0))
+        around, longest = replace(self.around, slack=grain), self._longest(times)
         blur = max(_TELLING * grain, _BLUR * self.terms)
         straight = self.steep or (value < inf and not self._resolves(LEVEL))
         shares, returned = list(_RERUNS), False
@@ -139,10 +146,8 @@ class _Kink:
             if end == inf and not self.steep:  # walls all round: the extent is less than it seemed
                 span = min(span, max(self.terms, share * _RERUNS[1] * self.span))
                 continue
-            if value <= self.stakes.decisive:  # no gain would count, so the place decides
-                gone = abs(value + end) < 3 * grain
-                back = bool(abs(place).max() < _BACK[int(gone)])
-                return back or (gone and (yield from self.stakes.only_rounding()))
+            if value <= self.stakes.decisive:
+                return (yield from self._returned(end, place, grain))
             if end < -grain:
                 return -end > self.stakes.decisive
             if end < grain:

@@ -18,7 +18,7 @@ from .rerun import Trial
 _STEP = 1e6 * EPS  # of the sizes: the run's first steps, which it can shrink to one rounding
 _FAR = 1e4 * EPS  # and a distance over which any objective changes its last digits
 _BLUR = 4 * EPS  # and one that must double the value
-_STEEP = 1e3  # values for each size: a steeper slope ends so soon that it leaves x where it is
+_STEEP = 1e3  # times the value over a size: a steeper slope ends too soon to move x
 _APART = 1e-4  # relative: the least gap between levels
 _CHANCE = 1e-4  # that values lie so close without a reason
 _KEPT, _LOWEST = 300, 8  # values
@@ -101,7 +101,7 @@ def is_residue(
     values: Values, settings: Settings, x: Floats, f: float, sizes: Floats, slopes: Floats
 ) -> Procedure[bool]:
     """A run at the scale of rounding finds the floor. Only variables with a size move, and of very
-    many only the steepest. What the others leave then looks solid, so only a tilt counts."""
+    many only the steepest. What the others leave then looks solid, which so proves nothing."""
     if partial := int(np.count_nonzero(sizes)) > MOST_PAIRED:
         sizes = np.where(np.argsort(np.argsort(-slopes * sizes)) < _FEW, sizes, 0.0)
     floor, n, rng = _Floor(x, f, sizes), int(np.count_nonzero(sizes)), np.random.default_rng(0)
@@ -119,18 +119,15 @@ def is_residue(
     trial = Trial(np.zeros(n), None, settings.popsize, rng)
     yield from _descend(floor, record, trial, _STEP * sizes)
     for spent in range(0, _MIXES[1] * n, trial.lam):
-        if (
-            floor.vanished
-            or floor.solid
-            or (spent > _MIXES[0] * n and (tilted or not floor.sunken))
-        ):
+        enough = spent > _MIXES[0] * n and (tilted or not floor.sunken)
+        if floor.vanished or floor.solid or enough:
             break
         yield from record(floor.mixes(trial.lam, rng))
     if floor.vanished or tilted or floor.sunken or (floor.solid and not partial):
         return floor.vanished
-    # Many errors of rounding blur the levels, and can hide an objective of their own size.
     if partial:
         return True
+    # Many errors of rounding blur the levels, and can hide an objective of their own size.
     value, U = floor.values[0], rng.uniform(-_BLUR, _BLUR, (trial.lam, x.size))
     found = np.sort((yield from record(floor.X[0] + U * sizes)))
     return bool(found[trial.lam // 2] > value + abs(value))
