@@ -1,8 +1,8 @@
 """A bowl with steep penalties on equalities, in random units.
 
 The penalties leave a valley so narrow that no single variable can follow it. Its one minimum is
-known. A success is false if its value is higher than that of the minimum after 4 roundings of x.
-One that only this allowance excuses is counted as "drowned".
+known, and a success anywhere else is false. It is counted apart, as "drowned", if most of what it
+leaves is the penalty on up to 4 roundings of x.
 """
 
 import argparse
@@ -90,7 +90,8 @@ def trial(seed, on_floor=False, band=False, many=False, huge=False):
     errors = ROUNDING * digits * np.maximum(abs(result.x / units), centre)
     blur = ((abs(A) @ errors) ** power).sum() * (not band)
     excess = result.fun / f_unit - floor
-    false = result.success and excess > max(ACCURACY, blur)
+    drowned = 2 * ((result.x / units - centre) ** 2).sum() < excess < blur
+    false = result.success and excess > ACCURACY and not drowned
     key = int(power), 10.0 ** int(max(power, 1) * decades)
     return key, bool(excess < ACCURACY), bool(false), result
 
