@@ -44,7 +44,7 @@ def onto_floor(y, A, bend):
     return y - np.r_[0, np.linalg.lstsq(A[:, 1:], g)[0]]
 
 
-def trial(seed, on_floor=False, band=False, many=False, huge=False):
+def trial(seed, on_floor=False, band=False, many=False, huge=False, tiny=False):
     """The penalties' power and weight, whether the call found the minimum, whether it claimed a
     point that is clearly none, and its result."""
     rng = np.random.default_rng([7, seed])
@@ -65,7 +65,7 @@ def trial(seed, on_floor=False, band=False, many=False, huge=False):
     if not bend and rng.random() < 0.6:  # the valley leads to 0, where the walls meet the bounds
         A -= np.outer(A @ centre, centre * tied) / (centre @ (centre * tied))
     at_zero = kind != "log" and rng.random() < 0.3
-    units, f_unit = 10.0 ** rng.integers(-12, 13, n), 10.0 ** rng.integers(-9, 10)
+    units, f_unit = 10.0 ** rng.integers(-12, 13, n), 10.0 ** (rng.integers(-9, 10) - 21 * tiny)
     if at_zero:  # which says nothing about the units
         units, start = np.ones(n), np.zeros(n)
     options = {

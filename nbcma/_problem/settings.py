@@ -36,6 +36,11 @@ class Limits:
             timed or maxfev is not None or maxiter is not None,
         )
 
+    @property
+    def loose(self) -> bool:
+        """Whether the user asks for less accuracy than the default."""
+        return max(self.ftol, self.xtol) > TOLERANCE
+
 
 @dataclass
 class Restarts:

@@ -11,6 +11,7 @@ from math import inf
 
 import numpy as np
 
+from .._kernels.stopping import EPS
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
 from .curvature import FAINT, hessian, principal_axes
@@ -32,6 +33,7 @@ _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
 _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
+_ROUNDINGS = 30  # of x: by so much may the steps of a Hessian seem to be off
 _HALVINGS = 40  # in search of the edge of a plateau
 
 
@@ -58,8 +60,9 @@ class _Check:
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.doubt, self.decisive = Doubt.NONE, max(brief.slack, brief.decisive)
         self.vanished = False  # whether the value fell to nothing
+        self.falling = False  # or was asked to, and has not yet
         self.zero = False  # whether it did so at the origin, and still falls there
-        self.level = False  # whether the Hessian is singular
+        self.isolated: bool | None = None  # whether no level valley passes, once that is known
         self.residue: bool | None = None  # whether the value is only rounding, once that is known
         self.rungs, self.quiet = Rungs(self.x, self.column, self.sign, brief.slack), True
 
@@ -70,6 +73,18 @@ class _Check:
     @property
     def refuted(self) -> bool:
         return self.lowest[0] < self.f - self.decisive
+
+    @property
+    def negligible(self) -> bool:
+        """Whether the run's values agreed on one that its tolerance does not tell from 0."""
+        return self.brief.smooth and abs(self.f) <= self.decisive
+
+    @property
+    def trusted(self) -> bool:
+        """Whether a negligible value needs no search for an objective beneath a steep penalty.
+        One that is still falling gets further digits instead."""
+        alone = self.vanished if self.isolated is None else self.isolated
+        return alone or self.falling or self.settings.limits.loose
 
     def _merits(self, probed: Probed) -> Floats:
         if not (constraints := self.settings.constraints):
@@ -147,6 +162,12 @@ class _Check:
         vanishes = yield from descent.vanishes()
         self.x, self.f = descent.x, descent.f
         return vanishes
+
+    def isolate(self, shape: Shape) -> Procedure[None]:
+        """In a level valley the run's steps can shrink as if x had all its digits."""
+        sizes = scales(self.settings.space, self.x, self.brief.steps).max(axis=0)
+        if (yield from Descent(self.settings, shape, self.x, self.f).returns(sizes)):
+            self.isolated = True
 
     def _try(self, X: Floats) -> Procedure[Floats]:
         merits = self._merits((yield X))
@@ -277,7 +298,7 @@ class _Check:
             idle=bool(idle[space.free].any()),
             agreed=brief.smooth or self.vanished,
             residue=self._only_rounding if brief.decisive > 0 and value else None,
-            stalled=self.vanished and value > 0 and (self.level or not brief.smooth),
+            settled=self.negligible and self.trusted,
         )
 
     def _only_rounding(self) -> Procedure[bool]:
@@ -360,7 +381,8 @@ class _Check:
             return found
 
         H = yield from hessian(self._values, x, self.f, columns, h)
-        self.level = bool(np.linalg.eigvalsh(H)[0] < FAINT * H.max())
+        blur = _ROUNDINGS * EPS * (np.maximum(abs(x), self.brief.logs)[columns] / h).max()
+        self.isolated = bool(np.linalg.eigvalsh(H)[0] >= max(FAINT, blur) * H.max())
         step[columns] = h * principal_axes(H)[0]
         yield from self._slide(np.array([step, -step]))
         if walk and not self.improved and (H.diagonal() > 0).all():
@@ -426,9 +448,15 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     if settings.space.choices.size and repeatable and state.f < inf:
         yield from state.choose()
     unresolved, gone = False, GONE * abs(state.f)
-    if brief.shape and repeatable and state.f < inf:
-        state.vanished = yield from state.vanishes(brief.shape)
-        unresolved = not state.vanished
+    shape = brief.shape if repeatable and state.f < inf else None
+    if shape and not brief.vague:  # the Hessian, or else a descent, must show that x is isolated
+        if not brief.pairs and state.negligible:
+            yield from state.isolate(shape)
+        if brief.pairs or state.isolated or not state.negligible:
+            shape = None
+    if shape:
+        state.vanished = yield from state.vanishes(shape)
+        unresolved = state.falling = not state.vanished
     kinked, state.checked = False, state.f
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()
@@ -442,7 +470,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():
             break
     # No probe lowers what only rounding has left, unless to nothing.
-    if brief.shape and min(abs(state.checked), abs(state.lowest[0])) > gone:
+    if shape and min(abs(state.checked), abs(state.lowest[0])) > gone:
         unresolved |= state.lowest[0] < state.checked
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
     flat = bool(rises.size and not rises.any())

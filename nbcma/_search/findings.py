@@ -28,6 +28,7 @@ class Brief:
     unit: float = 0.0  # of the values, as the run's tolerances assume it, if that is to be tested
     turns: bool = False  # whether the run's steps can turn to follow any straight valley or wall
     decisive: float = 0.0  # if the point may be confirmed, a gain that is sure to count
+    vague: bool = True  # whether x has as few digits as a value near 0
 
 
 @dataclass(frozen=True)

@@ -60,15 +60,14 @@ class Stakes:
     # Projections make kinks of their own. This finds whether the problem has any.
     rough: Callable[[], Procedure[bool]] | None = None
     residue: Callable[[], Procedure[bool]] | None = None  # finds whether the value is only rounding
-    stalled: bool = False  # whether rounding alone has ended its fall, in what may be a valley
+    settled: bool = False  # whether the value counts as 0, however steep the walls
 
     def only_rounding(self) -> Procedure[bool]:
         return not self.residue or (yield from self.residue())
 
     def stiff(self, rises: Floats) -> Mask:
         """Which parabolas with these rises over their extents are as good as kinks."""
-        settled = self.agreed and self.value <= self.decisive and not self.stalled
-        return (rises > _STIFF * self.value) & (self.claimed and not settled)
+        return (rises > _STIFF * self.value) & (self.claimed and not self.settled)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._kernels.stopping import EPS
 from .._native.jit import Floats
-from .._problem.settings import Settings
+from .._problem.settings import TOLERANCE, Settings
 from .probing import MOST_PAIRED, Procedure, Values, reach
 from .rerun import Trial
 
@@ -125,6 +125,8 @@ def is_residue(
         yield from record(floor.mixes(trial.lam, rng))
     if floor.vanished or tilted or floor.sunken or (floor.solid and not partial):
         return floor.vanished
+    if abs(floor.values[0]) > max(settings.limits.ftol, TOLERANCE):
+        return False
     if partial:
         return True
     # Many errors of rounding blur the levels, and can hide an objective of their own size.

@@ -37,7 +37,16 @@ from .runs import (
     still_feasible,
     widen,
 )
-from .verdict import Action, Ending, Verdict, assumed_unit, finest_slack, unsettled, worth_pairs
+from .verdict import (
+    Action,
+    Ending,
+    Verdict,
+    assumed_unit,
+    finest_slack,
+    near_zero,
+    unsettled,
+    worth_pairs,
+)
 
 
 class Search:
@@ -445,7 +454,7 @@ class Search:
             self.course.steps,
             slack,
             run.penalty.standing.ctol.copy(),
-            mapping.shape(run, space) if settled and unsettled(self.settings, run, end) else None,
+            mapping.shape(run, space) if settled and near_zero(self.settings, run, end) else None,
             worth_pairs(self.settings, run, end),
             run.penalty.gamma.copy(),
             space.log & ~space.integer,
@@ -453,6 +462,7 @@ class Search:
             assumed_unit(self.settings, run, end),
             settled and self._turns,
             end.decisive if settled else slack * (end.stop == "flat"),  # a basin may be confirmed
+            unsettled(self.settings, run, end),
         )
         return check(flat, brief, log)
 

@@ -1,11 +1,12 @@
-"""Whether values that fall towards 0 arrive there.
+"""Whether values that fall towards 0 arrive there, and whether they do so at one place only.
 
 A run cannot tell from a value of 1e-15 whether the minimum is 0 or 1e-20, nor whether the problem
 only begins at that size. But it has learnt a shape in which conjugate gradients gain about a digit
 for every n evaluations, ten times its own rate.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from math import inf, sqrt
 
 import numpy as np
@@ -19,6 +20,9 @@ GONE = 1e-15  # of a run's last value: what is left of it counts as 0
 _ULPS = 32  # by which x is moved to see what its rounding is worth
 _ITERATIONS = 40
 _SLOW = 0.7  # two iterations that leave more of the value are the last
+_AWAY = 1e4, 1e-7  # the least distance of a second descent: in the run's steps, and of the sizes
+_CLEAR = 5.0  # such distances: a variable that is nearer to a bound stays where it is
+_BACK = 0.03  # of that distance: a level direction seldom has a smaller part in a random step
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,13 @@ class Shape:
     free: np.ndarray
     scales: Floats
     U: Floats | None  # None for the identity
+
+    @property
+    def stds(self) -> Floats:
+        return abs(self.scales) * (1.0 if self.U is None else np.linalg.norm(self.U, axis=0))
+
+    def turned(self, z: Floats) -> Floats:
+        return z if self.U is None else z @ self.U
 
 
 class Descent:
@@ -54,14 +65,14 @@ class Descent:
 
     def _line(self, z: Floats, slope: float) -> Procedure[None]:
         """Go to the vertex of the parabola along z."""
-        y = (z if self.shape.U is None else z @ self.shape.U)[None]
+        y = self.shape.turned(z)[None]
         bend = float((yield self._points(y)).values[0]) - self.f - slope
         if -0.5e-6 * slope < bend < inf:
             point = self._points(-0.5 * slope / bend * y)
             if (value := float((yield point).values[0])) < self.f:
                 self.x, self.f = point[0], value
 
-    def _descend(self) -> Procedure[None]:
+    def _descend(self, arrived: Callable[[], bool]) -> Procedure[None]:
         """Polak-Ribière. With the curvatures known, forward differences are as good as central."""
         ahead, behind = (yield from self._rises(1.0)), (yield from self._rises(-1.0))
         past, z, g_old = [inf, self.f], np.zeros(ahead.size), None
@@ -81,7 +92,7 @@ class Descent:
                 return
             yield from self._line(z, slope)
             past.append(self.f)
-            if not GONE * past[1] < self.f < min(past[-2], _SLOW * past[-3]):
+            if arrived() or not 0 < self.f < min(past[-2], _SLOW * past[-3]):
                 return
             h = max(sqrt(self.f / past[1]), 1e-4)
             g_old, g = g, (yield from self._rises(h)) / h - 0.5 * h * unit * bends
@@ -90,7 +101,7 @@ class Descent:
         """Whether the value falls to nothing, or to what the rounding of x leaves."""
         first, free = self.f, self.shape.free
         if first > 0:
-            yield from self._descend()
+            yield from self._descend(lambda: self.f <= GONE * first)
         if abs(self.f) <= GONE * abs(first):
             return True
         # Two patterns of signs, since the effects of two variables may cancel.
@@ -99,3 +110,24 @@ class Descent:
         X[:, free] *= 1 + _ULPS * EPS * signs * (self.shape.scales != 0)
         values = (yield np.clip(X, *self.box)).values
         return bool((abs(values[values < inf] - self.f) >= abs(self.f)).any())
+
+    def returns(self, sizes: Floats) -> Procedure[bool]:
+        """Whether a descent from a random step leads back here, and not just into a level valley.
+        It stands in for a Hessian, at some 10 n evaluations."""
+        home, free, stds = self.x, self.shape.free, self.shape.stds
+        if not (shares := stds / sizes[free]).any():
+            return False
+        longer = max(_AWAY[0], _AWAY[1] / shares.max())
+        clear = _CLEAR * longer * stds < np.minimum(home - self.box[0], self.box[1] - home)[free]
+        self.shape = replace(self.shape, scales=longer * clear * self.shape.scales)
+        z = np.random.default_rng(0).standard_normal(free.size)
+        start = self._points(self.shape.turned(z)[None])
+        self.x, self.f = start[0], float((yield start).values[0])
+
+        def arrived() -> bool:
+            way = (self.x - home)[free][stds > 0] / stds[stds > 0]
+            return bool(np.linalg.norm(way / longer) < _BACK)
+
+        if 0 < self.f < inf:
+            yield from self._descend(arrived)
+        return arrived()

@@ -66,7 +66,13 @@ def _rounded(run: Run) -> bool:
 def _strict(settings: Settings) -> bool:
     """Whether the values hold no penalties, and the user has loosened no tolerance."""
     limits = settings.limits
-    return not settings.constraints and 0 < limits.ftol <= TOLERANCE and limits.xtol <= TOLERANCE
+    return not settings.constraints and limits.ftol > 0 and not limits.loose
+
+
+def near_zero(settings: Settings, run: Run, end: "Ending") -> bool:
+    """Whether a run has converged on a value that is so small that few of its digits are known."""
+    small = run.batch.high > run.batch.low and end.slack > SINGLE * abs(end.level)
+    return bool(_strict(settings) and end.stop in CONVERGED and small)
 
 
 def unsettled(settings: Settings, run: Run, end: "Ending", better: Floats | None = None) -> bool:
@@ -76,8 +82,7 @@ def unsettled(settings: Settings, run: Run, end: "Ending", better: Floats | None
     space, (mean, stds) = settings.space, mean_and_stds(run)
     doubt = stds if better is None else abs(better - mean)
     vague = (doubt > _DIGITS * abs(mean))[~space.integer].any()
-    small = run.batch.high > run.batch.low and end.slack > SINGLE * abs(end.level)
-    return bool(_strict(settings) and end.stop in CONVERGED and vague and small)
+    return bool(vague) and near_zero(settings, run, end)
 
 
 def assumed_unit(settings: Settings, run: Run, end: "Ending") -> float:
@@ -89,11 +94,11 @@ def assumed_unit(settings: Settings, run: Run, end: "Ending") -> float:
 
 
 def worth_pairs(settings: Settings, run: Run, end: "Ending") -> bool:
-    """Whether the check may probe each pair of variables. It is worth a larger share of the run's
+    """Whether the check may probe each pair of variables. It is worth a larger share of the call's
     cost where rounding hides differences that ftol would count."""
     n, always = settings.space.n, 100 if settings.constraints else 25
     share = 0.3 if EPS * abs(end.level) > run.record.ftol else 0.03
-    return n <= MOST_PAIRED and n * n <= max(always, share * run.record.age * run.batch.lam)
+    return n <= MOST_PAIRED and n * n <= max(always, share * run.tally.nfev)
 
 
 def _noisy_level(run: Run) -> float:
