@@ -91,4 +91,4 @@ def trial(seed, beneath=False):
 
 
 if __name__ == "__main__":
-    sweep.main(trial, __doc__, 2000, {"beneath": "the misfit is a penalty of 1e10 to 1e24 |r|"})
+    sweep.main(trial, __doc__, {"beneath": "a penalty of 1e10 to 1e24 |r|"}, seeds=(0, 2000))

@@ -4,17 +4,15 @@ Their valleys have sharp floors, on which a run can come to rest anywhere. Each 
 so the minimum is known, and a success anywhere else is false.
 """
 
-import argparse
-import collections
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 
 import numba
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import nbcma
+
+from . import sweep
 
 VARIANTS = "cma", "cma", "auto", "map-cma", "bcma", "sep-cma", "xnes"
 ACCURACY = 1e-5  # of the minimum, or of the data's unit if that is more
@@ -95,29 +93,12 @@ def trial(seed, sizes=(2, 6), twists=()):
         result = nbcma.minimize(misfit, x0, variant=variant, args=args, **options)
     feasible = (C @ (result.x[:n] / units) <= top + ACCURACY).all()
     excess = (misfit(result.x, *args) / f_unit - least) / max(1, least)
-    return variant, bool(feasible and excess < ACCURACY * (10 if single else 1)), result
+    return (variant,), bool(feasible and excess < ACCURACY * (10 if single else 1)), result
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[0, 5000], metavar=("FROM", "TO"))
-    parser.add_argument("--sizes", type=int, nargs=2, default=[2, 6], metavar=("LEAST", "MOST"))
-    for name, meaning in TWISTS.items():
-        parser.add_argument(f"--{name}", action="store_true", help=meaning)
-    options = parser.parse_args()
-    run = partial(trial, sizes=options.sizes, twists=[k for k in TWISTS if getattr(options, k)])
-    seeds, counts = range(*options.seeds), collections.defaultdict(collections.Counter)
-    with ProcessPoolExecutor() as pool:
-        outcomes = pool.map(run, seeds, chunksize=10)
-        for seed, (variant, solved, result) in zip(seeds, outcomes, strict=True):
-            if false := result.success and not solved:
-                print(seed, variant, "FALSE SUCCESS", result.stop, flush=True)
-            for key in variant, "all":
-                claimed = solved and result.success
-                counts[key].update(fits=1, solved=solved, claimed=claimed, false=false)
-    for key, count in sorted(counts.items()):
-        print(f"{key:8}", *(f"{name} {number:<6}" for name, number in count.items()))
+def _flagged(seed, sizes, **twists):
+    return trial(seed, sizes, [name for name, chosen in twists.items() if chosen])
 
 
 if __name__ == "__main__":
-    main()
+    sweep.main(_flagged, __doc__, TWISTS, seeds=(0, 5000), sizes=(2, 6))

@@ -8,11 +8,13 @@ from functools import partial
 import numpy as np
 
 
-def main(trial, description, count, flags):
+def main(trial, description, flags, **ranges):
     """`trial(seed, **flags)` returns the groups that it counts in, whether the call found the
-    minimum, and its result. `flags` has the help for each of its switches."""
+    minimum, and its result. `flags` has the help for each of its switches, and `ranges` the
+    defaults of its pairs of numbers, `seeds` among them."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[0, count], metavar=("FROM", "TO"))
+    for name, default in ranges.items():
+        parser.add_argument(f"--{name}", type=int, nargs=2, default=default, metavar=("FROM", "TO"))
     for name, meaning in flags.items():
         parser.add_argument("--" + name.replace("_", "-"), action="store_true", help=meaning)
     options = vars(parser.parse_args())
@@ -22,7 +24,9 @@ def main(trial, description, count, flags):
         for seed, (groups, solved, result) in zip(seeds, outcomes, strict=True):
             claimed, false = result.success and solved, result.success and not solved
             if false:
-                print(seed, "FALSE SUCCESS", result.stop, *groups, flush=True)
+                print(
+                    seed, "FALSE SUCCESS", result.stop, f"at {result.fun:.1e}:", *groups, flush=True
+                )
             for key in enumerate(["all", *groups]):
                 counts[key].update(calls=1, solved=solved, claimed=claimed, false=false)
                 costs[key].append(result.nfev)

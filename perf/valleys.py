@@ -1,25 +1,28 @@
 """A bowl with steep penalties on equalities, in random units.
 
 The penalties leave a valley so narrow that no single variable can follow it. Its one minimum is
-known, and a success anywhere else is false. It is counted apart, as "drowned", if most of what it
-leaves is the penalty on up to 4 roundings of x.
+known, and a success anywhere else is false.
 """
 
-import argparse
-import collections
-import functools
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import numba
 import numpy as np
 
 import nbcma
 
+from . import sweep
+
 VARIANTS = "cma", "cma", "auto", "map-cma", "lq-cma", "sep-cma", "xnes"
 LARGE = "sep-cma", "lm-ma", "auto", "cma"
 ACCURACY = 1e-4  # of the bowl's unit
-ROUNDING = 4 * np.finfo(float).eps  # of x, or of its logarithm
+FLAGS = {
+    "on_floor": "start in the valley, often with a sigma0 of any size",
+    "band": "the same, with NaN or a penalty only where some |g| > 1",
+    "many": "120 variables",
+    "huge": "penalties of 1e12 to 1e20 |g|, or their squares",
+    "tiny": "the bowl's unit is 1e-30 to 1e-12, below ftol",
+}
 
 
 @numba.njit(cache=True)
@@ -33,11 +36,6 @@ def penalized(x, units, centre, A, bend, power, floor, f_unit, wall):
     return f_unit * (outside[wall] if worst > 1 else bowl)
 
 
-def variant_of(seed, many):
-    names = LARGE if many else VARIANTS
-    return names[seed % len(names)]
-
-
 def onto_floor(y, A, bend):
     """A point near y with the same y[0], where every g is 0."""
     g = A @ y + bend * A[:, 0] * y[0] ** 2
@@ -45,8 +43,7 @@ def onto_floor(y, A, bend):
 
 
 def trial(seed, on_floor=False, band=False, many=False, huge=False, tiny=False):
-    """The penalties' power and weight, whether the call found the minimum, whether it claimed a
-    point that is clearly none, and its result."""
+    """The penalty, whether the call found the minimum, and its result."""
     rng = np.random.default_rng([7, seed])
     n, power, decades = (
         rng.choice([2, 3, 4, 8]),
@@ -82,44 +79,15 @@ def trial(seed, on_floor=False, band=False, many=False, huge=False, tiny=False):
         if rng.random() < 0.6:
             options["sigma0"] = 10.0 ** -rng.integers(0, 12) * (1.0 if kind == "log" else units)
     args = units, centre, A, bend, float(power), floor, f_unit, rng.integers(5)
-    options |= {"variant": variant_of(seed, many), "maxfev": 5000 * np.clip(n, 4, 20), "rng": seed}
+    variant = LARGE[seed % len(LARGE)] if many else VARIANTS[seed % len(VARIANTS)]
+    options |= {"variant": variant, "maxfev": 5000 * np.clip(n, 4, 20), "rng": seed}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = nbcma.minimize(penalized, units * start, args=args, **options)
-    digits = np.maximum(1, abs(np.log(result.x / (units * start)))) if kind == "log" else 1
-    errors = ROUNDING * digits * np.maximum(abs(result.x / units), centre)
-    blur = ((abs(A) @ errors) ** power).sum() * (not band)
-    excess = result.fun / f_unit - floor
-    drowned = 2 * ((result.x / units - centre) ** 2).sum() < excess < blur
-    false = result.success and excess > ACCURACY and not drowned
-    key = int(power), 10.0 ** int(max(power, 1) * decades)
-    return key, bool(excess < ACCURACY), bool(false), result
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[0, 5000], metavar=("FROM", "TO"))
-    flag = functools.partial(parser.add_argument, action="store_true")
-    flag("--on-floor", help="start in the valley, often with a sigma0 of any size")
-    flag("--band", help="the same, with NaN or a penalty only where some |g| > 1")
-    flag("--huge", help="penalties of 1e12 to 1e20 |g|, or their squares")
-    flag("--many", help="120 variables")
-    flags = vars(parser.parse_args())
-    seeds, counts = range(*flags.pop("seeds")), collections.defaultdict(collections.Counter)
-    with ProcessPoolExecutor() as pool:
-        outcomes = pool.map(functools.partial(trial, **flags), seeds, chunksize=5)
-        for seed, (key, solved, false, result) in zip(seeds, outcomes, strict=True):
-            if false:
-                print(seed, variant_of(seed, flags["many"]), "FALSE SUCCESS", key, flush=True)
-            drowned = result.success and not (solved or false)
-            claimed = solved and result.success
-            counts[key].update(
-                calls=1, solved=solved, claimed=claimed, drowned=drowned, false=false
-            )
-    for (power, weight), count in sorted(counts.items()):
-        penalty = f"{weight:.0e} |g|^{power}" if power else f"|g| < {1 / weight:.0e}"
-        print(penalty, *(f"{name} {k:<6}" for name, k in count.items()))
+    weight = 10.0 ** int(max(power, 1) * decades)
+    penalty = f"|g|^{power} {weight:.0e}" if power else f"|g| < {1 / weight:.0e}"
+    return (penalty,), bool(result.fun / f_unit - floor < ACCURACY), result
 
 
 if __name__ == "__main__":
-    main()
+    sweep.main(trial, __doc__, FLAGS, seeds=(0, 5000))

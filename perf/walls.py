@@ -4,15 +4,14 @@ The penalties are those that people write, with weights of 1e9 to 1e100. The min
 penalty rises away from the feasible set, so a success anywhere else is suspect.
 """
 
-import argparse
-import collections
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import numba
 import numpy as np
 
 import nbcma
+
+from . import sweep
 
 VARIANTS = "cma", "cma", "auto", "map-cma", "sep-cma", "bcma", "xnes"
 FORMS = "inf", "w", "w (1 + sum v)", "+ w sum v", "+ w max v", "+ w sum v^2", "+ w sum sqrt(v)"
@@ -31,7 +30,7 @@ def punished(x, units, centre, A, bend, Q, gradient, floor, f_unit, form, w):
 
 
 def trial(seed):
-    """The form of the penalty, whether the call found the minimum, and its result."""
+    """The variant and the penalty, whether the call found the minimum, and its result."""
     rng = np.random.default_rng([11, seed])
     n, form = rng.choice([2, 3, 5, 7]), rng.integers(len(FORMS))
     m, centre, start = rng.integers(1, n + 1), rng.uniform(0.5, 2, n), rng.uniform(-0.3, 0.3, n)
@@ -61,25 +60,9 @@ def trial(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = nbcma.minimize(punished, units * (centre + start), args=args, **options)
-    return FORMS[form], bool(punished(result.x, *args) / f_unit - floor < ACCURACY), result
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[0, 5000], metavar=("FROM", "TO"))
-    seeds, counts = range(*parser.parse_args().seeds), collections.defaultdict(collections.Counter)
-    with ProcessPoolExecutor() as pool:
-        outcomes = pool.map(trial, seeds, chunksize=10)
-        for seed, (form, solved, result) in zip(seeds, outcomes, strict=True):
-            variant = VARIANTS[seed % len(VARIANTS)]
-            if false := result.success and not solved:
-                print(seed, variant, "FALSE SUCCESS", form, flush=True)
-            claimed = solved and result.success
-            for key in form, variant, "all":
-                counts[key].update(calls=1, solved=solved, claimed=claimed, false=false)
-    for key in "all", *dict.fromkeys(VARIANTS), *FORMS:
-        print(f"{key:16}", *(f"{name} {number:<6}" for name, number in counts[key].items()))
+    solved = punished(result.x, *args) / f_unit - floor < ACCURACY
+    return (variant, FORMS[form]), bool(solved), result
 
 
 if __name__ == "__main__":
-    main()
+    sweep.main(trial, __doc__, {}, seeds=(0, 5000))

@@ -382,7 +382,7 @@ class _Check:
 
         H = yield from hessian(self._values, x, self.f, columns, h)
         blur = _ROUNDINGS * EPS * (np.maximum(abs(x), self.brief.logs)[columns] / h).max()
-        self.isolated = bool(np.linalg.eigvalsh(H)[0] >= max(FAINT, blur) * H.max())
+        self.isolated = bool(np.linalg.eigvalsh(H)[0] > max(FAINT, blur) * H.max())
         step[columns] = h * principal_axes(H)[0]
         yield from self._slide(np.array([step, -step]))
         if walk and not self.improved and (H.diagonal() > 0).all():

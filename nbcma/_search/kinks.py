@@ -8,6 +8,7 @@ A smooth valley counts as a kink if its walls are steep and it has no Hessian to
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import partial
 from math import inf, isnan
 
 import numpy as np
@@ -33,12 +34,15 @@ _LEFT = 1e-3  # of the value: what a slope that they cannot rule out may gain ov
 _STIFF = 1e8
 _WIDE = 0.01  # of the extent: the least first steps of a second run,
 _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way back
-_BACK = 1e-6, 1e-3  # of them: nearer than a run comes to rest by chance, or does at a value of 0
+_BACK = 1e-6  # of them: nearer than a run comes to rest by chance,
+_NEAR = 1e-3  # and than two do. At a value of 0 they need not come nearer.
 _ROOM = 0.3  # of the way to the farther bound: their limit
 _ASIDE = 10.0  # first steps: how far from a bound it begins
 _TELLING = 1e3  # times the accuracy of a return: what a slope of the value's size must add up to
 _RESIDUE = 30 * EPS  # of the terms: a value that their rounding may leave,
 _BLUR = _TELLING * 100 * EPS  # and a gain that it may hide from a second run
+
+_Rerun = Callable[[], Procedure[tuple[float, Floats]]]
 
 
 class Doubt(IntEnum):
@@ -118,11 +122,15 @@ class _Kink:
         wide = np.fmax(np.fmax(*self.steps(times)), _WIDE * self.extents)
         return np.asarray(np.minimum(wide, _ROOM * self.around.room.max(axis=0)))
 
-    def _returned(self, end: float, place: Floats, grain: float) -> Procedure[bool]:
+    def _returned(self, again: _Rerun, end: float, place: Floats, grain: float) -> Procedure[bool]:
         """Where no gain would count: whether a run is back at the place, or at 0 in a valley."""
-        gone = abs(self.stakes.value + end) < 3 * grain
-        back = bool(abs(place).max() < _BACK[int(gone)])
-        return back or (gone and (yield from self.stakes.only_rounding()))
+        if (distance := abs(place).max()) < _BACK:
+            return True
+        if abs(self.stakes.value + end) >= 3 * grain:
+            return False
+        if distance < _NEAR and abs((yield from again())[1]).max() < _NEAR:
+            return True
+        return (yield from self.stakes.only_rounding())
 
     def _reruns(self, offset: Floats) -> Procedure[bool]:
         slack, span, value = self.around.slack, self.span, self.stakes.value
@@ -131,9 +139,7 @@ class _Kink:
         around, longest = replace(self.around, slack=grain), self._longest(times)
         blur = max(_TELLING * grain, _BLUR * self.terms)
         straight = self.steep or (value < inf and not self._resolves(LEVEL))
-        shares, returned = list(_RERUNS), False
-        while shares:
-            share = shares.pop(0)
+        for share in _RERUNS:
             gain = share * times * slack * value
             telling = gain > blur * span
             if share < 1 and (value == inf or not telling):
@@ -141,18 +147,19 @@ class _Kink:
             steps = share * longest
             # A run that begins on a bound can shrink onto it before it has found the valley.
             start = np.where(around.room.min(axis=0) < steps, _ASIDE * around.inward, offset)
-            end, place = yield from rerun(around, start * steps, steps, straight, self.rng)
+            run = partial(rerun, around, start * steps, steps, straight, self.rng)
+            end, place = yield from run()
             if end == inf and not self.steep:  # walls all round: the extent is less than it seemed
                 span = min(span, max(self.terms, share * _RERUNS[1] * self.span))
                 continue
             if value <= self.stakes.decisive:
-                return (yield from self._returned(end, place, grain))
+                return (yield from self._returned(run, end, place, grain))
+            if abs(end) <= grain and telling and gain <= _TELLING * blur * span:
+                end = (yield from run())[0]  # so narrow a margin may be chance
             if end < -grain:
                 return -end > self.stakes.decisive
             if end < grain:
-                if returned or not telling or gain > _TELLING * blur * span:
-                    return telling
-                shares, returned = [share, *shares], True  # so narrow a margin may be chance
+                return telling
         return False
 
 

@@ -3,6 +3,9 @@
 An exact fit with redundant parameters leaves such a value anywhere in its valley. So does a penalty
 of 1e16 on an equality, where that value is the whole objective. The last digits tell them apart.
 Errors of rounding come in levels, which repeat exactly along the valley. An objective tilts them.
+
+But an objective far below those errors leaves no trace. So a value that is not 0 must also be
+within ftol of it, which bounds what such an objective could gain.
 """
 
 from math import inf
@@ -11,7 +14,7 @@ import numpy as np
 
 from .._kernels.stopping import EPS
 from .._native.jit import Floats
-from .._problem.settings import TOLERANCE, Settings
+from .._problem.settings import Settings
 from .probing import MOST_PAIRED, Procedure, Values, reach
 from .rerun import Trial
 
@@ -21,11 +24,11 @@ _BLUR = 4 * EPS  # and one that must double the value
 _STEEP = 1e3  # times the value over a size: a steeper slope ends too soon to move x
 _APART = 1e-4  # relative: the least gap between levels
 _CHANCE = 1e-4  # that values lie so close without a reason
-_KEPT, _LOWEST = 300, 8  # values
+_KEPT, _TYPICAL, _LOWEST = 300, 30, 8  # ranks of values
 _AGREE = 5e-3  # relative: closer than rounding leaves the lowest values of a few thousand terms
-_SUNKEN = 2e-2  # of the next value
+_SUNKEN = 2e-2  # of the typical value
 _FEW = 16  # variables
-_MIXES = 100, 1000  # for each variable: as a rule, and to meet a rare level again
+_MIXES = 100, 1000  # for each variable: as a rule, and to meet 0 or a rare level
 
 
 class _Floor:
@@ -64,9 +67,9 @@ class _Floor:
     @property
     def sunken(self) -> bool:
         """Whether the lowest values are far below the rest, and have not been seen to be level."""
-        lowest = abs(self.values[:_LOWEST])
-        below = np.flatnonzero(lowest[:-1] < _SUNKEN * lowest[1:])
-        return bool(below.size and self.repeats[: below[0] + 1].max() < _FAR)
+        sizes = abs(self.values[: _TYPICAL + 1])
+        below = np.flatnonzero(sizes < _SUNKEN * sizes[-1])
+        return bool(below.size and self.repeats[below].max() < _FAR)
 
     @property
     def tilted(self) -> bool:
@@ -105,28 +108,30 @@ def is_residue(
     if partial := int(np.count_nonzero(sizes)) > MOST_PAIRED:
         sizes = np.where(np.argsort(np.argsort(-slopes * sizes)) < _FEW, sizes, 0.0)
     floor, n, rng = _Floor(x, f, sizes), int(np.count_nonzero(sizes)), np.random.default_rng(0)
-    box, tilted = reach(settings.space, x), False
+    box, was_tilted = reach(settings.space, x), False
 
     def record(X: Floats) -> Procedure[Floats]:
-        nonlocal tilted
+        nonlocal was_tilted
         inside = np.clip(X, *box)
         X = np.clip(inside + (inside - X), *box)
         floor.add(X, found := (yield from values(X)))
-        # One level may later crowd out all the others.
-        tilted = (tilted and partial) or (not floor.vanished and floor.tilted)
+        # Where most variables stand still, one level may later crowd out all the others.
+        was_tilted = was_tilted or (partial and not floor.vanished and floor.tilted)
         return found
+
+    def doubtful() -> bool:
+        return floor.sunken or abs(floor.values[0]) > settings.limits.ftol
 
     trial = Trial(np.zeros(n), None, settings.popsize, rng)
     yield from _descend(floor, record, trial, _STEP * sizes)
     for spent in range(0, _MIXES[1] * n, trial.lam):
-        enough = spent > _MIXES[0] * n and (tilted or not floor.sunken)
-        if floor.vanished or floor.solid or enough:
+        if floor.vanished or floor.solid:
+            break
+        if spent > _MIXES[0] * n and (was_tilted or not doubtful() or floor.tilted):
             break
         yield from record(floor.mixes(trial.lam, rng))
-    if floor.vanished or tilted or floor.sunken or (floor.solid and not partial):
+    if floor.vanished or was_tilted or doubtful() or floor.tilted or (floor.solid and not partial):
         return floor.vanished
-    if abs(floor.values[0]) > max(settings.limits.ftol, TOLERANCE):
-        return False
     if partial:
         return True
     # Many errors of rounding blur the levels, and can hide an objective of their own size.

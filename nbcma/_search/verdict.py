@@ -337,7 +337,9 @@ class Verdict:
                 return self._confirm(settings, run.tally, "ftol", finest_slack(run, best))
         self.setbacks += not claims or not best < self.began_at - end.slack
         self.follow_ups += 1
-        if not self._may_go_on(settings):
+        # A restart is a better bet than a second try from a point that the first could not lower.
+        futile = self.follow_ups > 1 and best >= self.began_at - finest_slack(run, best)
+        if (futile and not last and (above or not claims)) or not self._may_go_on(settings):
             return self._close(failure, best, 0.0)
         # A run that was only out of time has learnt a shape, which a new one would lack.
         aged = stop == "maxiter" and run.record.age > run.record.max_age and not above

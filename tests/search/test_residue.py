@@ -1,15 +1,14 @@
 """A value that rounding could explain counts as 0 only if no objective lies beneath it."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
-from nbcma import minimize
-from nbcma._problem.space import Space
+from nbcma import Optimizer, minimize
 from nbcma._search.residue import _Floor, is_residue
-from perf import valleys
-from tests.helpers import seeds
+from nbcma._search.vanishing import Descent, Shape
+from perf import exact, valleys
+from tests.helpers import seeds, truthful
 from tests.search.test_procedures import asked, drive
 
 EPS = np.finfo(float).eps
@@ -31,12 +30,15 @@ def floor_of(values, places):
         ([1, 1 + 1e-10, 2, 3], [0, 1e-15, 0, 0], ""),
         ([1, 1 + 1e-10, 2, 2, 9], [0, 1e-10, 0, 1e-10, 0], ""),
         ([1e-6, 2, 3], [0, 0, 0], "sunken"),
+        ([1, 3, 10, 30, 100], np.zeros(5), "sunken"),
         ([1e-6, 1e-6, 2, 3], [0, 1e-10, 0, 0], ""),
         (1 + 3e-4 * np.arange(9), np.zeros(9), "solid"),
         ([1, 0, np.inf], [0, 0, 0], "vanished"),
     ],
-    ids=["level", "ulp", "tilt", "higher", "steep", "feigned", "alone", "pit", "solid", "zero"],
-)
+    ids=[
+        "level", "ulp", "tilt", "higher", "steep", "feigned", "alone", "tail", "pit", "solid", "0",
+    ],
+)  # fmt: skip
 def test_what_the_lowest_values_show(values, places, found):
     floor = floor_of(values, places)
     names = ["vanished"] if floor.vanished else ["tilted", "sunken", "solid"]
@@ -57,26 +59,69 @@ def test_a_huge_penalty_on_an_equality_hides_no_objective(log, start, weight, po
 
 
 @pytest.mark.parametrize("n", [5, 128])
-@pytest.mark.parametrize("bowl", [0.0, 1.0])
-def test_an_objective_shows_beneath_a_penalty_that_no_point_meets(bowl, n):
+@pytest.mark.parametrize(
+    ("bowl", "ftol", "residue"), [(0, 10, True), (1, 10, False), (0, 0.1, False)]
+)
+def test_an_objective_shows_beneath_a_penalty_that_no_point_meets(bowl, ftol, residue, n):
+    """Without the bowl the least value is 1, which only a larger ftol can excuse."""
+
     def fun(x):  # no sum near 128 ends in these digits
         return 1e14 * abs(x.sum() - 128 - 1e-14) + bowl * np.mean((x / x0 - np.arange(n) % 2) ** 2)
 
     x0 = np.full(n, 128 / n)
-    settings = SimpleNamespace(space=Space.parse(x0, 1.0, None, None), popsize=12)
+    settings = Optimizer(x0, 1.0, popsize=12, ftol=ftol)._search.settings
     found, _ = drive(is_residue(asked, settings, x0, fun(x0), x0, np.ones(n)), fun)
-    assert found is (bowl == 0)
+    assert found is residue
 
 
 @pytest.mark.parametrize("seed", [54021, 54058, 54988])
 def test_a_value_of_a_few_roundings_is_no_proof(seed):
-    _, solved, _, result = valleys.trial(seed)
-    assert solved or not result.success
+    assert truthful(valleys.trial(seed))
+
+
+@pytest.mark.parametrize("seed", [10024, 10189, 10380, 10452, 10900, 11369, 11754, 12229, 13595])
+def test_rounding_excuses_no_value_above_ftol(seed):
+    assert truthful(valleys.trial(seed, huge=True))
+
+
+@pytest.mark.parametrize("variant", ["cma", "sep-cma", "map-cma", "lq-cma"])
+@pytest.mark.parametrize(("unit", "weight"), [(1e-15, 1e9), (1e-22, 1e2), (1e-24, 1e-4)])
+@pytest.mark.parametrize("n", [3, 8])
+@pytest.mark.parametrize("constrained", [False, True])
+def test_an_objective_below_ftol_is_not_lost_beneath_a_penalty(
+    constrained, n, unit, weight, variant
+):
+    best = np.linspace(1, 2, n)
+
+    def fun(x):
+        return weight * (x @ x - best @ best) ** 2 + unit * (((x - best) ** 2).sum() + 1)
+
+    constraints = LinearConstraint(np.ones(n), ub=100) if constrained else ()
+    result = minimize(
+        fun, 2 * best[::-1], None, variant, constraints=constraints, maxfev=8000, rng=0
+    )
+    assert abs(result.x - best).max() < 0.01 or not result.success
+
+
+@pytest.mark.parametrize("seed", [10001, 10012, 10015, 10043, 10068, 10090, 10162, 10400, 10617])
+def test_a_run_that_has_collapsed_proves_nothing_about_a_tiny_value(seed):
+    assert truthful(valleys.trial(seed, huge=True, tiny=True))
+
+
+@seeds
+@pytest.mark.parametrize("rank", [29, 30])
+def test_a_descent_returns_to_a_bowl_and_not_to_a_point_of_a_valley(rank, seed):
+    n, rng = 30, np.random.default_rng(seed)
+    A = (np.linalg.qr(rng.normal(size=(n, n)))[0] * np.linspace(1, 2, n))[:rank]
+    x, shape = np.ones(n), Shape(np.arange(n), np.full(n, 1e-9), None)
+    descent = Descent(Optimizer(x, 1.0)._search.settings, shape, x, 0.0)
+    returned, count = drive(descent.returns(x), lambda y: ((A @ (y - 1)) ** 2).sum())
+    assert returned is (rank == n)
+    assert count < 12 * n or not returned
 
 
 def test_a_blurred_valley_under_constraints_is_not_passed_as_smooth():
-    _, solved, _, result = valleys.trial(1361, huge=True)
-    assert solved or not result.success
+    assert truthful(valleys.trial(1361, huge=True))
 
 
 T = np.linspace(0, 3, 12)
@@ -95,6 +140,23 @@ def test_an_exact_fit_is_confirmed(name, power, seed):
     result = minimize(lambda x: (abs(EXACT[name](x)) ** power).sum(), [2, 1, 0.5], rng=seed)
     assert result.success
     assert np.max(abs(EXACT[name](result.x))) < 1e-7
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize(("name", "options"), [("determined", {}), ("collinear", {"ftol": 1.0})])
+def test_an_exact_fit_in_large_units_needs_one_place_or_a_larger_ftol(name, options, power):
+    def fun(x):
+        return (abs(1e12 * EXACT[name](x)) ** power).sum()
+
+    result = minimize(fun, [2, 1, 0.5], rng=0, **options)
+    assert result.success
+    assert np.max(abs(EXACT[name](result.x))) < 1e-7
+
+
+def test_random_exact_fits():
+    outcomes = [exact.trial(seed) for seed in range(20)]
+    assert all(solved for _, solved, _ in outcomes)
+    assert sum(result.success for _, _, result in outcomes) >= 15
 
 
 @seeds

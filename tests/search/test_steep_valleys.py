@@ -9,7 +9,7 @@ from nbcma._search.curvature import newton_step
 from nbcma._search.kinks import Doubt
 from nbcma._search.vicinity import Vicinity
 from perf import valleys
-from tests.helpers import check, seeds
+from tests.helpers import check, seeds, truthful
 from tests.search.test_kinks import explore
 from tests.search.test_procedures import drive
 
@@ -139,14 +139,13 @@ def test_a_fit_to_precise_data_is_confirmed(offset, seed):
     ],
 )
 def test_valleys_that_tempt_a_false_success(seed):
-    _, _, false, _ = valleys.trial(seed)
-    assert not false
+    assert truthful(valleys.trial(seed))
 
 
 def test_random_valleys():
     outcomes = [valleys.trial(seed) for seed in range(42)]
-    assert not any(false for _, _, false, _ in outcomes)
-    assert sum(solved and result.success for _, solved, _, result in outcomes) >= 8
+    assert all(map(truthful, outcomes))
+    assert sum(solved and result.success for _, solved, result in outcomes) >= 8
 
 
 @seeds

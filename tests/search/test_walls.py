@@ -6,7 +6,7 @@ import pytest
 from nbcma import Optimizer, minimize
 from nbcma._search.kinks import Doubt
 from perf import kinks, valleys, walls
-from tests.helpers import check, seeds
+from tests.helpers import check, seeds, truthful
 from tests.search.test_kinks import explore
 
 SLOPE = np.array([1.0, 2.0])
@@ -64,7 +64,7 @@ def test_fits_with_huge_penalties_that_tempt_a_false_success(seed):
 
 @pytest.mark.parametrize("seed", [1636, 2878, 3316, 3363, 3673, 3881, 3909, 5379])
 def test_bands_that_tempt_a_false_success(seed):
-    assert not valleys.trial(seed, band=True)[2]
+    assert truthful(valleys.trial(seed, band=True))
 
 
 def test_a_second_run_does_not_stall_where_the_map_of_the_bounds_bends():
@@ -73,14 +73,14 @@ def test_a_second_run_does_not_stall_where_the_map_of_the_bounds_bends():
 
 
 def test_one_return_by_a_narrow_margin_is_not_enough():
-    assert not valleys.trial(20836, on_floor=True)[2]
+    assert truthful(valleys.trial(20836, on_floor=True))
 
 
 @pytest.mark.parametrize("twist", ["band", "on_floor"])
 def test_random_starts_in_a_valley(twist):
     outcomes = [valleys.trial(seed, **{twist: True}) for seed in range(42)]
-    assert not any(false for _, _, false, _ in outcomes)
-    assert sum(solved and result.success for _, solved, _, result in outcomes) >= 8
+    assert all(map(truthful, outcomes))
+    assert sum(solved and result.success for _, solved, result in outcomes) >= 8
 
 
 def test_random_penalties():
