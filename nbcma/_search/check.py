@@ -33,6 +33,7 @@ _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
 _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
+_SAME = 1e-12  # relative: a move that only lowers what the rounding of x has left
 _ROUNDINGS = 30  # of x: by so much may the steps of a Hessian seem to be off
 _HALVINGS = 40  # in search of the edge of a plateau
 
@@ -390,12 +391,14 @@ class _Check:
 
     def move(self) -> bool:
         """Go to the best probe if it gains anything, but too little for a new run. The search will
-        return that point, and across a plateau it can be far from the one that was checked."""
+        return that point, and across a plateau it can be far from the one that was checked.
+        Returns whether it needs a check of its own."""
         value, x = self.lowest
         if self.project or not self.checked - self.brief.slack <= value < self.f:
             return False
+        same = abs(self.f) <= self.decisive and (abs(x - self.x) <= _SAME * abs(x)).all()
         self.x, self.f = x, value
-        return True
+        return not same
 
     def raised(self) -> Procedure[bool]:
         """Whether the values are level on the way back to x0, and lower there."""
@@ -450,10 +453,9 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     unresolved, gone = False, GONE * abs(state.f)
     shape = brief.shape if repeatable and state.f < inf else None
     if shape and not brief.vague:  # the Hessian, or else a descent, must show that x is isolated
-        if not brief.pairs and state.negligible:
+        if doubted := state.negligible and not brief.pairs:
             yield from state.isolate(shape)
-        if brief.pairs or state.isolated or not state.negligible:
-            shape = None
+        shape = shape if doubted and not state.isolated else None
     if shape:
         state.vanished = yield from state.vanishes(shape)
         unresolved = state.falling = not state.vanished

@@ -35,7 +35,7 @@ _STIFF = 1e8
 _WIDE = 0.01  # of the extent: the least first steps of a second run,
 _RERUNS = 1.0, 1e-3, 1e-5  # and shares of them, since it may not find its way back
 _BACK = 1e-6  # of them: nearer than a run comes to rest by chance,
-_NEAR = 1e-3  # and than two do. At a value of 0 they need not come nearer.
+_NEAR = 1e-3  # and than two do
 _ROOM = 0.3  # of the way to the farther bound: their limit
 _ASIDE = 10.0  # first steps: how far from a bound it begins
 _TELLING = 1e3  # times the accuracy of a return: what a slope of the value's size must add up to
@@ -126,11 +126,9 @@ class _Kink:
         """Where no gain would count: whether a run is back at the place, or at 0 in a valley."""
         if (distance := abs(place).max()) < _BACK:
             return True
-        if abs(self.stakes.value + end) >= 3 * grain:
-            return False
         if distance < _NEAR and abs((yield from again())[1]).max() < _NEAR:
             return True
-        return (yield from self.stakes.only_rounding())
+        return abs(self.stakes.value + end) < 3 * grain and (yield from self.stakes.only_rounding())
 
     def _reruns(self, offset: Floats) -> Procedure[bool]:
         slack, span, value = self.around.slack, self.span, self.stakes.value

@@ -28,7 +28,7 @@ _KEPT, _TYPICAL, _LOWEST = 300, 30, 8  # ranks of values
 _AGREE = 5e-3  # relative: closer than rounding leaves the lowest values of a few thousand terms
 _SUNKEN = 2e-2  # of the typical value
 _FEW = 16  # variables
-_MIXES = 100, 1000  # for each variable: as a rule, and to meet 0 or a rare level
+_MIXES = 100, 1000  # for each variable: as a rule, and to meet a rare level again
 
 
 class _Floor:
@@ -119,19 +119,18 @@ def is_residue(
         was_tilted = was_tilted or (partial and not floor.vanished and floor.tilted)
         return found
 
-    def doubtful() -> bool:
-        return floor.sunken or abs(floor.values[0]) > settings.limits.ftol
-
     trial = Trial(np.zeros(n), None, settings.popsize, rng)
     yield from _descend(floor, record, trial, _STEP * sizes)
     for spent in range(0, _MIXES[1] * n, trial.lam):
         if floor.vanished or floor.solid:
             break
-        if spent > _MIXES[0] * n and (was_tilted or not doubtful() or floor.tilted):
+        if spent > _MIXES[0] * n and (was_tilted or not floor.sunken or floor.tilted):
             break
         yield from record(floor.mixes(trial.lam, rng))
-    if floor.vanished or was_tilted or doubtful() or floor.tilted or (floor.solid and not partial):
+    if floor.vanished or abs(floor.values[0]) > settings.limits.ftol:
         return floor.vanished
+    if was_tilted or floor.tilted or floor.sunken or (floor.solid and not partial):
+        return False
     if partial:
         return True
     # Many errors of rounding blur the levels, and can hide an objective of their own size.
