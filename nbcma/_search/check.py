@@ -61,8 +61,8 @@ class _Check:
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.doubt, self.decisive = Doubt.NONE, max(brief.slack, brief.decisive)
         self.vanished = False  # whether the value fell to nothing
-        self.falling = False  # or was asked to, and has not yet
         self.zero = False  # whether it did so at the origin, and still falls there
+        self.falling = False  # whether a descent has tried, and it has not vanished yet
         self.isolated: bool | None = None  # whether no level valley passes, once that is known
         self.residue: bool | None = None  # whether the value is only rounding, once that is known
         self.rungs, self.quiet = Rungs(self.x, self.column, self.sign, brief.slack), True
@@ -77,8 +77,8 @@ class _Check:
 
     @property
     def negligible(self) -> bool:
-        """Whether the run's values agreed on one that its tolerance does not tell from 0."""
-        return self.brief.smooth and abs(self.f) <= self.decisive
+        """Whether the run's values agreed on one that is not 0, but within its tolerance of it."""
+        return self.brief.smooth and 0 < abs(self.f) <= self.decisive
 
     @property
     def trusted(self) -> bool:

@@ -455,7 +455,7 @@ class Search:
             slack,
             run.penalty.standing.ctol.copy(),
             mapping.shape(run, space) if settled and near_zero(self.settings, run, end) else None,
-            worth_pairs(self.settings, run, end),
+            worth_pairs(self.settings, run, end, self.course.follow_up),
             run.penalty.gamma.copy(),
             space.log & ~space.integer,
             settled and end.sure,

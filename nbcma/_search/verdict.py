@@ -93,12 +93,12 @@ def assumed_unit(settings: Settings, run: Run, end: "Ending") -> float:
     return max(run.record.f_unit, run.record.max_unit) if rests else 0.0
 
 
-def worth_pairs(settings: Settings, run: Run, end: "Ending") -> bool:
-    """Whether the check may probe each pair of variables. It is worth a larger share of the call's
-    cost where rounding hides differences that ftol would count."""
+def worth_pairs(settings: Settings, run: Run, end: "Ending", follow_up: bool) -> bool:
+    """Whether the check may probe each pair of variables. It is worth a larger share of the run's
+    cost after a doubt, and where rounding hides differences that ftol would count."""
     n, always = settings.space.n, 100 if settings.constraints else 25
-    share = 0.3 if EPS * abs(end.level) > run.record.ftol else 0.03
-    return n <= MOST_PAIRED and n * n <= max(always, share * run.tally.nfev)
+    share = 0.3 if follow_up or EPS * abs(end.level) > run.record.ftol else 0.03
+    return n <= MOST_PAIRED and n * n <= max(always, share * run.record.age * run.batch.lam)
 
 
 def _noisy_level(run: Run) -> float:
