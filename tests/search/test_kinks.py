@@ -13,7 +13,7 @@ from nbcma._search.kinks import Doubt, Stakes, unkink
 from nbcma._search.runs import new_run
 from nbcma._search.vicinity import Vicinity
 from perf import kinks, mixes
-from tests.helpers import check, seeds, step
+from tests.helpers import check, seeds, step, truthful
 from tests.search.test_procedures import drive
 
 SLACK = 1e-11
@@ -81,18 +81,16 @@ def test_a_logarithm_that_has_vanished_on_a_kink_comes_back(start, constraints, 
 
 @pytest.mark.parametrize("seed", [19, 45, 166, 183, 203, 295, 314, 337, 338, 414, 448, 473, 697])
 def test_fits_that_tempt_a_false_success(seed):
-    _, solved, result = kinks.trial(seed)
-    assert solved or not result.success
+    assert truthful(kinks.trial(seed))
 
 
 def test_a_corner_of_a_yes_or_no_constraint_that_rounding_has_crossed():
-    _, solved, result = kinks.trial(2490, twists=["verdict"])
-    assert solved or not result.success
+    assert truthful(kinks.trial(2490, twists=["verdict"]))
 
 
 def test_the_default_variant_solves_such_fits():
     outcomes = [kinks.trial(seed) for seed in range(0, 25 * 7, 7)]
-    assert all(solved or not result.success for _, solved, result in outcomes)
+    assert all(map(truthful, outcomes))
     assert sum(solved and result.success for _, solved, result in outcomes) >= 23
 
 
@@ -168,7 +166,7 @@ def test_a_cone_in_many_variables_is_confirmed():
 @pytest.mark.parametrize("twist", [name for name in kinks.TWISTS if name != "many"])
 def test_fits_with_a_twist(twist):
     outcomes = [kinks.trial(seed, (2, 4), [twist]) for seed in range(21)]
-    assert all(solved or not result.success for _, solved, result in outcomes)
+    assert all(map(truthful, outcomes))
     assert any(result.success for _, _, result in outcomes)
 
 

@@ -58,8 +58,7 @@ def test_a_corner_of_huge_penalties_is_found_and_confirmed(weight, seed):
 
 @pytest.mark.parametrize("seed", [21, 24, 49, 131, 360, 421, 440, 476])
 def test_fits_with_huge_penalties_that_tempt_a_false_success(seed):
-    _, solved, result = kinks.trial(seed, twists=["huge"])
-    assert solved or not result.success
+    assert truthful(kinks.trial(seed, twists=["huge"]))
 
 
 @pytest.mark.parametrize("seed", [1636, 2878, 3316, 3363, 3673, 3881, 3909, 5379])
@@ -68,8 +67,7 @@ def test_bands_that_tempt_a_false_success(seed):
 
 
 def test_a_second_run_does_not_stall_where_the_map_of_the_bounds_bends():
-    _, solved, result = kinks.trial(2152, twists=["equality"])
-    assert solved or not result.success
+    assert truthful(kinks.trial(2152, twists=["equality"]))
 
 
 def test_one_return_by_a_narrow_margin_is_not_enough():
@@ -85,7 +83,7 @@ def test_random_starts_in_a_valley(twist):
 
 def test_random_penalties():
     outcomes = [walls.trial(seed) for seed in range(42)]
-    assert all(solved for _, solved, result in outcomes if result.success)
+    assert all(map(truthful, outcomes))
     assert sum(result.success for _, _, result in outcomes) >= 14
 
 
