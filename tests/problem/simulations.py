@@ -38,14 +38,15 @@ def alive(folder):
 
 
 class Cargo:
-    """An objective that notes each time it is unpickled."""
+    """An objective that notes each time it is unpickled, which takes so many seconds."""
 
-    def __init__(self, folder):
-        self.folder = folder
+    def __init__(self, folder, seconds=0.0):
+        self.folder, self.seconds = folder, seconds
 
     def __setstate__(self, state):
         vars(self).update(state)
         append(self.folder / "loads", ".")
+        time.sleep(self.seconds)
 
     def __call__(self, x, *data):
         return float((x - 1) @ (x - 1) + sum(np.sum(item) for item in data))

@@ -146,7 +146,9 @@ def spawned():
 def test_an_executor_does_not_get_the_objective_with_every_point(spawned, style, tmp_path):
     workers = functools.partial(spawned.map, chunksize=99) if style == "map" else spawned
     updating = "immediate" if style == "immediate" else "deferred"
-    result = minimize(Cargo(tmp_path), X0, 1, maxiter=30, workers=workers, updating=updating, rng=0)
+    # If copies cost nothing, one worker can take any number while the other waits for a core.
+    heavy = Cargo(tmp_path, seconds=0.2)
+    result = minimize(heavy, X0, 1, maxiter=30, workers=workers, updating=updating, rng=0)
     assert result.nfev > 200
     assert 1 <= loads(tmp_path) <= 6  # a delivery can reach a worker that has just had one
     if style != "immediate":
