@@ -125,3 +125,15 @@ def test_only_the_point_that_kills_workers_fails(client):
     while len(client.nthreads()) > 1:
         time.sleep(0.05)
     assert_same(run(fun, workers=client, catch=BrokenExecutor), expected)
+
+
+def test_a_point_that_has_been_evaluated_cannot_be_blamed_for_a_death(client):
+    signatures = []
+
+    def look(intermediate_result):
+        for name, jobs in client.cluster.scheduler.task_metadata.items():
+            signatures.extend(jobs.values() if name.startswith("nbcma") else ())
+
+    run(lambda x: x @ x, workers=client, catch=BrokenExecutor, callback=look)
+    assert len(signatures) > 40
+    assert not any(signatures)

@@ -45,18 +45,27 @@ class _Task:
     def __init__(self, job: Job, places: list[int], signs: bool) -> None:
         self._job, self._places, self._signs = job, places, signs
 
+    def _sign(self, running: bool) -> None:
+        if self._signs:
+            client: Any = distributed.get_client()
+            client.set_metadata(_signature(self._job), running)
+
     def __call__(self, *scattered: Any) -> Reply:
         job, plugins = self._job, distributed.get_worker().plugins
-        if self._signs:  # first, or an objective that is fatal to load would be sent for ever
-            client: Any = distributed.get_client()
-            client.set_metadata([_name(job.tag), str(job.number)], True)
+        self._sign(True)  # first, or an objective that is fatal to load would be sent for ever
         work = cast(_Objective, plugins[_name(job.tag)]).work()
         args = dict(enumerate(work.args)) | dict(zip(self._places, scattered, strict=True))
-        return loudly(work(job, tuple(args.values())))
+        reply = work(job, tuple(args.values()))
+        self._sign(False)  # the next task may kill the worker before Dask hears of this one's end
+        return loudly(reply)
 
 
 def _name(tag: str) -> str:
     return f"nbcma-{tag}"
+
+
+def _signature(job: Job) -> list[str]:
+    return [_name(job.tag), str(job.number)]
 
 
 def client_of(workers: Any) -> Any:
@@ -99,9 +108,8 @@ class Cluster(Futures):
         try:
             return super().reply(job, future)
         except distributed.KilledWorker as killed:
-            # Dask also blames the tasks that only waited at those workers. They have not signed.
-            signature = [_name(self._tag), str(job.number)]
-            if self._survives and not self._client.get_metadata(signature, False):
+            # Dask also blames the tasks that only waited at those workers, or had just ended.
+            if self._survives and not self._client.get_metadata(_signature(job), False):
                 self._waiting.append(job)
                 return None
             return Reply(Raised(KilledWorker(*killed.args)))
