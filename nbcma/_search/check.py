@@ -7,6 +7,7 @@ The same probes tell which steps would suit a run that goes on from the point.
 """
 
 from dataclasses import replace
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -21,13 +22,13 @@ from .first_steps import scales
 from .gauge import Gauge, gauge
 from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
-from .probing import JUMP, NOISE, Log, Probed, Procedure, along_axes, evaluate, reach
+from .probing import JUMP, NOISE, Log, Procedure, along_axes, evaluate, reach
 from .projection import BAND, Projection
-from .residue import is_residue
 from .rungs import CLEAR, KINK, RUNG, Rungs
 from .valley import Valley
-from .vanishing import GONE, Descent, Shape
+from .vanishing import GONE
 from .vicinity import Vicinity
+from .zero import Point
 
 _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
 _REMOTE = 1e13  # and this far while a variable shows no effect
@@ -46,12 +47,12 @@ def _between(near: Floats, far: Floats) -> Floats:
     return np.where(large > 10 * small, apart, near / 2 + far / 2)
 
 
-class _Check:
+class _Check(Point):
     """Arrays have an entry for each side: one way along one free variable."""
 
     def __init__(self, settings: Settings, brief: Brief, log: Log) -> None:
-        self.settings, self.brief = settings, brief
-        self.x, self.f, self.g = log.x, log.f, log.g
+        super().__init__(settings, brief, log.x, log.f)
+        self.g = log.g
         self.checked = log.f  # the value at which the ladders began
         self.project: Projection | None = None
         free = settings.space.free
@@ -59,12 +60,7 @@ class _Check:
         self.edges = np.full(self.x.size, np.nan)  # where each variable, going up, begins to matter
         self.curved = np.zeros(self.x.size, bool)  # whether its first rise grew fast both ways
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
-        self.doubt, self.decisive = Doubt.NONE, max(brief.slack, brief.decisive)
-        self.vanished = False  # whether the value fell to nothing
-        self.zero = False  # whether it did so at the origin, and still falls there
-        self.falling = False  # whether a descent has tried, and it has not vanished yet
-        self.isolated: bool | None = None  # whether no level valley passes, once that is known
-        self.residue: bool | None = None  # whether the value is only rounding, once that is known
+        self.doubt = Doubt.NONE
         self.rungs, self.quiet = Rungs(self.x, self.column, self.sign, brief.slack), True
 
     @property
@@ -74,24 +70,6 @@ class _Check:
     @property
     def refuted(self) -> bool:
         return self.lowest[0] < self.f - self.decisive
-
-    @property
-    def negligible(self) -> bool:
-        """Whether the run's values agreed on one that is not 0, but within its tolerance of it."""
-        return self.brief.smooth and 0 < abs(self.f) <= self.decisive
-
-    @property
-    def trusted(self) -> bool:
-        """Whether a negligible value needs no search for an objective beneath a steep penalty.
-        One that is still falling gets further digits instead."""
-        alone = self.vanished if self.isolated is None else self.isolated
-        return alone or self.falling or self.settings.limits.loose
-
-    def _merits(self, probed: Probed) -> Floats:
-        if not (constraints := self.settings.constraints):
-            return probed.values
-        feasible = (constraints.violations(probed.G) <= self.brief.ctol).all(axis=1)
-        return np.where(feasible, probed.values, inf)
 
     def _linearize(self, x: Floats, exact: bool = False) -> Projection:
         """Unless `exact`, projected points keep the best point's violations, and so compare."""
@@ -139,36 +117,6 @@ class _Check:
         if self.settings.constraints and self.f < inf:
             self.project = self._linearize(self.x)
         return bool(repeatable)
-
-    def at_origin(self, first: float) -> Procedure[bool]:
-        """Whether nothing is left of a value once the variables without digits are 0. If so, the
-        point moves there."""
-        space, brief = self.settings.space, self.brief
-        digits = inf if brief.stds is None else 1e4 * brief.stds
-        zero = abs(brief.mean) < np.minimum(digits, 1e-4 * brief.steps)
-        if not zero.any():
-            return False
-        shrink = np.where(zero & ~space.integer, [[1e-40], [1e-39]], 1.0)
-        X = np.clip(shrink * self.x, space.low, space.high)
-        if gone := abs(value := float(self._merits((yield X[:1]))[0])) <= GONE * first:
-            self.x, self.f = X[0], value
-            self.zero = bool(0 < 2 * value < self._merits((yield X[1:]))[0] < inf)
-        return gone
-
-    def vanishes(self, shape: Shape) -> Procedure[bool]:
-        """Whether the value goes all the way to 0. The point moves as far as it does."""
-        if (yield from self.at_origin(self.f)):
-            return True
-        descent = Descent(self.settings, shape, self.x, self.f)
-        vanishes = yield from descent.vanishes()
-        self.x, self.f = descent.x, descent.f
-        return vanishes
-
-    def isolate(self, shape: Shape) -> Procedure[None]:
-        """In a level valley the run's steps can shrink as if x had all its digits."""
-        sizes = scales(self.settings.space, self.x, self.brief.steps).max(axis=0)
-        if (yield from Descent(self.settings, shape, self.x, self.f).returns(sizes)):
-            self.isolated = True
 
     def _try(self, X: Floats) -> Procedure[Floats]:
         merits = self._merits((yield X))
@@ -291,6 +239,7 @@ class _Check:
         idle = np.minimum(abs(self.x), abs(self.x - space.x0)) < 1e-3 * brief.steps
         value = abs(self.f) * (not self.zero)
         wide = brief.steps > 1e-3 * scales(space, self.x, brief.steps)[1]  # as a retest must be
+        rounding = partial(self.only_rounding, self.rungs.slopes())
         return Stakes(
             value=value or inf,
             decisive=self.decisive,
@@ -298,21 +247,9 @@ class _Check:
             turns=brief.turns and bool(wide[space.free].all()),
             idle=bool(idle[space.free].any()),
             agreed=brief.smooth or self.vanished,
-            residue=self._only_rounding if brief.decisive > 0 and value else None,
-            settled=self.negligible and self.trusted,
+            residue=rounding if brief.decisive > 0 and value else None,
+            settled=bool(self.residue or (self.negligible and self.trusted)),
         )
-
-    def _only_rounding(self) -> Procedure[bool]:
-        def values(X: Floats) -> Procedure[Floats]:
-            return self._merits((yield from evaluate(X, self.settings.popsize)))
-
-        if self.residue is None:
-            space, x = self.settings.space, self.x
-            least = np.where(self.brief.logs, 1.0, 1e-3 * scales(space, x, self.brief.steps)[1])
-            sizes = np.maximum(abs(x), least) * (~space.integer & (space.width > 0))
-            point, slopes = (x, self.f), self.rungs.slopes()
-            self.residue = yield from is_residue(values, self.settings, *point, sizes, slopes)
-        return self.residue
 
     def _note(self, doubt: Doubt) -> None:
         self.doubt = max(self.doubt, doubt)
@@ -386,7 +323,8 @@ class _Check:
         self.isolated = bool(np.linalg.eigvalsh(H)[0] > max(FAINT, blur) * H.max())
         step[columns] = h * principal_axes(H)[0]
         yield from self._slide(np.array([step, -step]))
-        if walk and not self.improved and (H.diagonal() > 0).all():
+        yield from self.excuse()
+        if walk and not (self.improved or self.residue) and (H.diagonal() > 0).all():
             yield from Valley(x[columns], self.f, h, H, slack).explore(values)
 
     def move(self) -> bool:
@@ -450,15 +388,9 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         state.brief = brief = replace(brief, shape=None, unit=0.0, pairs=False)
     if settings.space.choices.size and repeatable and state.f < inf:
         yield from state.choose()
-    unresolved, gone = False, GONE * abs(state.f)
-    shape = brief.shape if repeatable and state.f < inf else None
-    if shape and not brief.vague:  # the Hessian, or else a descent, must show that x is isolated
-        if doubted := state.negligible and not brief.pairs:
-            yield from state.isolate(shape)
-        shape = shape if doubted and not state.isolated else None
-    if shape:
-        state.vanished = yield from state.vanishes(shape)
-        unresolved = state.falling = not state.vanished
+    gone, descended = GONE * abs(state.f), False
+    if brief.shape and repeatable and state.f < inf:
+        descended = yield from state.descend(brief.shape)
     kinked, state.checked = False, state.f
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()
@@ -472,7 +404,8 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():
             break
     # No probe lowers what only rounding has left, unless to nothing.
-    if shape and min(abs(state.checked), abs(state.lowest[0])) > gone:
+    unresolved = state.falling
+    if descended and min(abs(state.checked), abs(state.lowest[0])) > gone:
         unresolved |= state.lowest[0] < state.checked
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
     flat = bool(rises.size and not rises.any())
@@ -489,7 +422,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         x,
         steps,
         repeatable,
-        kinked or state.doubt is Doubt.RETEST,
+        (kinked and not state.residue) or state.doubt is Doubt.RETEST,
         flat,
         state.basin,
         unresolved,
@@ -500,4 +433,5 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         raised,
         state.doubt is Doubt.OPEN,
         state.quiet,
+        bool(state.residue),
     )

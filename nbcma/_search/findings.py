@@ -29,6 +29,7 @@ class Brief:
     turns: bool = False  # whether the run's steps can turn to follow any straight valley or wall
     decisive: float = 0.0  # if the point may be confirmed, a gain that is sure to count
     vague: bool = True  # whether x has as few digits as a value near 0
+    deeper: bool = False  # whether the run may still go on with finer tolerances
 
 
 @dataclass(frozen=True)
@@ -48,3 +49,4 @@ class Finding:
     raised: bool = False  # under constraints, whether it lies on a plateau above x0
     unproven: bool = False  # whether a kink may have a way down that neither probes nor run find
     quiet: bool = True  # whether the point's value has no noise
+    residue: bool = False  # whether it is 0 but for rounding, so that a lower one is only luck

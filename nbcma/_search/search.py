@@ -463,6 +463,7 @@ class Search:
             settled and self._turns,
             end.decisive if settled else slack * (end.stop == "flat"),  # a basin may be confirmed
             unsettled(self.settings, run, end),
+            self.verdict.may_deepen(end.stop),
         )
         return check(flat, brief, log)
 

@@ -22,7 +22,8 @@ _ITERATIONS = 40
 _SLOW = 0.7  # two iterations that leave more of the value are the last
 _AWAY = 1e4, 1e-7  # the least distance of a second descent: in the run's steps, and of the sizes
 _CLEAR = 5.0  # such distances: a variable that is nearer to a bound stays where it is
-_BACK = 0.03  # of that distance: a level direction seldom has a smaller part in a random step
+_FURTHER = 100.0  # such distances, if the bounds leave room: a level direction then has a part
+_BACK = 0.01  # below this share of one in 1 of 12,000 random steps
 
 
 @dataclass(frozen=True)
@@ -117,8 +118,10 @@ class Descent:
         home, free, stds = self.x, self.shape.free, self.shape.stds
         if not (shares := stds / sizes[free]).any():
             return False
-        longer = max(_AWAY[0], _AWAY[1] / shares.max())
-        clear = _CLEAR * longer * stds < np.minimum(home - self.box[0], self.box[1] - home)[free]
+        least = max(_AWAY[0], _AWAY[1] / shares.max())
+        with np.errstate(all="ignore"):
+            room = np.minimum(home - self.box[0], self.box[1] - home)[free] / (_CLEAR * stds)
+        longer = room.min(initial=_FURTHER * least, where=(clear := room > least))
         self.shape = replace(self.shape, scales=longer * clear * self.shape.scales)
         z = np.random.default_rng(0).standard_normal(free.size)
         start = self._points(self.shape.turned(z)[None])
@@ -126,7 +129,7 @@ class Descent:
 
         def arrived() -> bool:
             way = (self.x - home)[free][stds > 0] / stds[stds > 0]
-            return bool(np.linalg.norm(way / longer) < _BACK)
+            return bool(np.linalg.norm(way / least) < _BACK)
 
         if 0 < self.f < inf:
             yield from self._descend(arrived)

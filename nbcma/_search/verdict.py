@@ -253,9 +253,12 @@ class Verdict:
         self.retests, self.claim = self.retests + 1, end.level
         return Action.RETEST
 
+    def may_deepen(self, stop: str) -> bool:
+        """Whether a step to finer tolerances is left after such an end."""
+        return self.depth < (1 if stop == "precision" else _DEPTHS)
+
     def _deepen(self, stop: str = "") -> bool:
-        """Count one more step to finer tolerances, if any is left after such an end."""
-        if deeper := self.depth < (1 if stop == "precision" else _DEPTHS):
+        if deeper := self.may_deepen(stop):
             self.depth, self.retests = self.depth + 1, 0
         return deeper
 
@@ -320,7 +323,7 @@ class Verdict:
         unresolved = finding.unresolved or (
             lowered and end.sure and unsettled(settings, run, end, run.tally.best_x)
         )
-        if claims and unresolved and self._deepen(stop):
+        if claims and unresolved and not finding.residue and self._deepen(stop):
             return Action.DEEPEN
         if finding.gauge and (not claims or _too_coarse(run, end, finding, best, steps)):
             if self._deepen():
@@ -332,6 +335,9 @@ class Verdict:
             if stop == "flat" and finding.basin and not above:
                 return self._confirm(settings, run.tally, "precision", finest_slack(run, best))
             if claims and not above and best <= end.level + end.above:
+                if finding.residue and best >= 0:  # a point that is nearer to 0 is no better
+                    self.mean = np.zeros(0)
+                    return self._close(stop, best, best)
                 return self._confirm(settings, run.tally, stop, min(end.below, end.limit))
             if exhaustive:
                 return self._confirm(settings, run.tally, "ftol", finest_slack(run, best))

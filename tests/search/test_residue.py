@@ -7,42 +7,25 @@ from scipy.optimize import LinearConstraint
 from nbcma import Optimizer, minimize
 from nbcma._search.residue import _Floor, is_residue
 from nbcma._search.vanishing import Descent, Shape
-from perf import exact, valleys
+from perf import exact, systems, valleys
 from tests.helpers import seeds, truthful
 from tests.search.test_procedures import asked, drive
 
-EPS = np.finfo(float).eps
-
-
-def floor_of(values, places):
-    floor = _Floor(np.array([1.0 + places[0]]), values[0], np.ones(1))
-    floor.add(1.0 + np.array(places[1:])[:, None], np.array(values[1:]))
-    return floor
-
 
 @pytest.mark.parametrize(
-    ("values", "places", "found"),
+    ("here", "there", "match"),
     [
-        ([1, 1, 2, 3], [0, 1e-10, 0, 0], ""),
-        ([1, 1 + EPS, 2, 3], [0, 1e-10, 0, 0], ""),
-        ([1, 1 + 1e-10, 2, 3], [0, 1e-10, 0, 0], "tilted"),
-        ([1, 2, 2 + 1e-10, 3], [0, 0, 1e-10, 0], "tilted"),
-        ([1, 1 + 1e-10, 2, 3], [0, 1e-15, 0, 0], ""),
-        ([1, 1 + 1e-10, 2, 2, 9], [0, 1e-10, 0, 1e-10, 0], ""),
-        ([1e-6, 2, 3], [0, 0, 0], "sunken"),
-        ([1, 3, 10, 30, 100], np.zeros(5), "sunken"),
-        ([1e-6, 1e-6, 2, 3], [0, 1e-10, 0, 0], ""),
-        (1 + 3e-4 * np.arange(9), np.zeros(9), "solid"),
-        ([1, 0, np.inf], [0, 0, 0], "vanished"),
+        ([1, 2, 3, 4], [2, 3, 4, 5], True),
+        ([1, 2, 3, 4], np.nextafter([1, 2, 3, 4], 9), False),
+        ([1, 2, 3, 4], [3, 4, 5, 6], False),
+        ([1e-3, 2, 3, 4], [2, 3, 4, 5], False),
+        ([1, 2, 3, 4], [], False),
     ],
-    ids=[
-        "level", "ulp", "tilt", "higher", "steep", "feigned", "alone", "tail", "pit", "solid", "0",
-    ],
-)  # fmt: skip
-def test_what_the_lowest_values_show(values, places, found):
-    floor = floor_of(values, places)
-    names = ["vanished"] if floor.vanished else ["tilted", "sunken", "solid"]
-    assert "".join(name for name in names if getattr(floor, name)) == found
+    ids=["same", "last digit", "few", "only high", "nothing"],
+)
+def test_two_floors_match_by_their_lowest_values(here, there, match):
+    here, there = (_Floor(asked, 4, None, None, np.array(v, float)) for v in (here, there))
+    assert here.matches(there) is there.matches(here) is match
 
 
 @pytest.mark.parametrize("variant", ["cma", "sep-cma", "map-cma", "xnes"])
@@ -106,6 +89,46 @@ def test_an_objective_below_ftol_is_not_lost_beneath_a_penalty(
 @pytest.mark.parametrize("seed", [10001, 10012, 10015, 10043, 10068, 10090, 10162, 10400, 10617])
 def test_a_run_that_has_collapsed_proves_nothing_about_a_tiny_value(seed):
     assert truthful(valleys.trial(seed, huge=True, tiny=True))
+
+
+@pytest.mark.parametrize("seed", [10056, 10136, 11035, 11097, 11139, 11141, 11266, 11385])
+def test_an_objective_below_ftol_and_below_the_rounding_of_a_penalty_is_seen(seed):
+    assert truthful(valleys.trial(seed, huge=True, tiny=True))
+
+
+@pytest.mark.parametrize("seed", [116, 445, 467, 512, 542])
+def test_an_objective_beneath_the_rounding_of_many_residuals_is_seen(seed):
+    assert truthful(exact.trial(seed, beneath=True))
+
+
+@pytest.mark.parametrize("unit", [0, 1e-28, 1e-34, 1e-40])
+@pytest.mark.parametrize("loss", [np.sum, np.mean])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_value_that_vanishes_in_a_valley_too_large_for_a_hessian(seed, loss, unit):
+    rng = np.random.default_rng(seed)
+    A, best = rng.normal(size=(7, 14)), rng.uniform(0.5, 2, 14)
+
+    def fun(x):
+        return loss((A @ x - A @ best) ** 2) + unit * ((x - best) ** 2).sum()
+
+    result = minimize(fun, rng.uniform(1, 5, 14), maxfev=8000, rng=seed)
+    assert result.fun < 1e-20
+    assert result.success is (unit == 0)
+
+
+@pytest.mark.parametrize("beneath", [False, True])
+def test_random_systems_of_equations(beneath):
+    assert all(truthful(systems.trial(seed, beneath)) for seed in range(4))
+
+
+def test_a_restart_that_rounds_lower_does_not_undo_a_confirmed_zero():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(4, 6)), rng.normal(size=4)
+    for maxfev in range(4000, 12000, 1000):
+        result = minimize(
+            lambda x: ((A @ x - b) ** 2).sum(), np.ones(6), None, "auto", maxfev=maxfev, rng=0
+        )
+        assert result.success
 
 
 @seeds

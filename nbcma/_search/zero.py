@@ -1,0 +1,126 @@
+"""What a check knows about a value near 0.
+
+Such a value has no digits to settle, and may be a penalty on top of a far smaller objective.
+It counts as 0 if x is an isolated minimum, or if nothing but rounding is left.
+"""
+
+from math import inf
+
+import numpy as np
+
+from .._native.jit import Floats
+from .._problem.settings import Settings
+from .findings import Brief
+from .first_steps import scales
+from .grid import on_grid
+from .probing import Probed, Procedure, evaluate, reach
+from .residue import is_residue
+from .vanishing import GONE, Descent, Shape
+
+
+class Point:
+    """The point x of a check, with the value f. It moves as lower values are found."""
+
+    def __init__(self, settings: Settings, brief: Brief, x: Floats, f: float) -> None:
+        self.settings, self.brief, self.x, self.f = settings, brief, x, f
+        self.decisive = max(brief.slack, brief.decisive)
+        self.vanished = False  # whether the value fell to nothing
+        self.zero = False  # whether it did so at the origin, and still falls there
+        self.falling = False  # whether a descent has tried, and it has not vanished yet
+        self.isolated = False  # whether it is known that no level valley passes
+        self.residue: bool | None = None  # whether the value is only rounding, once that is known
+
+    @property
+    def negligible(self) -> bool:
+        """Whether the run's values agreed on one that is not 0, but within its tolerance of it."""
+        return self.brief.smooth and 0 < abs(self.f) <= self.decisive
+
+    @property
+    def trusted(self) -> bool:
+        """Whether a negligible value needs no search for an objective beneath a steep penalty.
+        One that is still falling gets further digits instead, while it can."""
+        later = self.falling and self.brief.deeper
+        return self.isolated or later or self.settings.limits.loose
+
+    @property
+    def doubted(self) -> bool:
+        """Whether the value is as good as 0, and nothing shows yet that it hides no objective."""
+        small = 0 < abs(self.f) <= self.brief.decisive and not self.zero
+        return small and not (self.trusted or self.residue)
+
+    def _merits(self, probed: Probed) -> Floats:
+        if not (constraints := self.settings.constraints):
+            return probed.values
+        feasible = (constraints.violations(probed.G) <= self.brief.ctol).all(axis=1)
+        return np.where(feasible, probed.values, inf)
+
+    def at_origin(self, first: float) -> Procedure[bool]:
+        """Whether nothing is left of a value once the variables without digits are 0. If so, the
+        point moves there."""
+        space, brief = self.settings.space, self.brief
+        digits = inf if brief.stds is None else 1e4 * brief.stds
+        zero = abs(brief.mean) < np.minimum(digits, 1e-4 * brief.steps)
+        if not zero.any():
+            return False
+        shrink = np.where(zero & ~space.integer, [[1e-40], [1e-39]], 1.0)
+        X = np.clip(shrink * self.x, space.low, space.high)
+        if gone := abs(value := float(self._merits((yield X[:1]))[0])) <= GONE * first:
+            self.x, self.f = X[0], value
+            self.zero = bool(0 < 2 * value < self._merits((yield X[1:]))[0] < inf)
+        return gone
+
+    def _vanishes(self, shape: Shape) -> Procedure[bool]:
+        """Whether the value goes all the way to 0. The point moves as far as it does."""
+        if (yield from self.at_origin(self.f)):
+            return True
+        descent = Descent(self.settings, shape, self.x, self.f)
+        vanishes = yield from descent.vanishes()
+        self.x, self.f = descent.x, descent.f
+        return vanishes
+
+    def _isolate(self, shape: Shape) -> Procedure[None]:
+        """In a level valley the run's steps can shrink as if x had all its digits."""
+        sizes = scales(self.settings.space, self.x, self.brief.steps).max(axis=0)
+        self.isolated = yield from Descent(self.settings, shape, self.x, self.f).returns(sizes)
+
+    def descend(self, shape: Shape) -> Procedure[bool]:
+        """Follow a value near 0 down, unless x has its digits and no level valley passes. Where no
+        Hessian will tell that, a descent does. Returns whether the value was followed."""
+        if not self.brief.vague:
+            if self.brief.pairs or not self.negligible:
+                return False
+            yield from self._isolate(shape)
+            if self.isolated:
+                return False
+        self.vanished = yield from self._vanishes(shape)
+        self.falling = not self.vanished
+        if not self.brief.pairs:
+            yield from self.excuse()
+            if self.brief.vague and self.negligible and self.doubted:
+                yield from self._isolate(shape)
+        return True
+
+    def _real_sizes(self) -> Floats:
+        """Those that set the rounding of x. They are 0 for the variables that cannot move so."""
+        space, x = self.settings.space, self.x
+        least = np.where(self.brief.logs, 1.0, 1e-3 * scales(space, x, self.brief.steps)[1])
+        return np.asarray(np.maximum(abs(x), least) * (~space.integer & (space.width > 0)))
+
+    def _reflected(self, X: Floats) -> Procedure[Floats]:
+        """The merits of points that are first reflected into the box."""
+        box = reach(self.settings.space, self.x)
+        inside = np.clip(X, *box)
+        X = np.clip(inside + (inside - X), *box)
+        return self._merits((yield from evaluate(X, self.settings.popsize)))
+
+    def excuse(self) -> Procedure[None]:
+        """A few probes may show that the value is only rounding, and spare a long search."""
+        if self.doubted and abs(self.f) <= self.settings.limits.ftol and self.residue is None:
+            found = yield from on_grid(self._reflected, self.x, self.f, self._real_sizes())
+            self.residue = found or None
+
+    def only_rounding(self, slopes: Floats) -> Procedure[bool]:
+        if self.residue is None:
+            point = self.x, self.f, self._real_sizes(), slopes
+            self.residue = yield from is_residue(self._reflected, self.settings, *point)
+        return self.residue
