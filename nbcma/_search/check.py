@@ -264,13 +264,16 @@ class _Check(Point):
                 probed.values + (probed.G - self.g)[:, gamma != 0] @ gamma[gamma != 0]
             )
 
-    def _slide(self, Y: Floats) -> Procedure[None]:
-        """Go up a ladder from each of these steps until the values rise."""
-        x, lowest, box = self.x, np.zeros(len(Y)), reach(self.settings.space, self.x)
+    def _slide(self, step: Floats) -> Procedure[float]:
+        """Go up a ladder both ways until the values rise. Returns the curvature over the step."""
+        x, box = self.x, reach(self.settings.space, self.x)
+        Y, lowest, bends = np.array([step, -step]), np.zeros(2), []
         while Y.any() and (abs(Y) <= np.maximum(abs(x), self.brief.steps)).all():
             rise = (yield from self._try(np.clip(x + Y, *box))) - self.f
             falling = rise < lowest + self.brief.slack
             Y, lowest = RUNG * Y[falling], np.minimum(lowest, rise)[falling]
+            bends.append(sum(rise.tolist()))
+        return bends[0] if bends else 0.0
 
     def unkink(self) -> Procedure[None]:
         """The kinks of a point that no constraint holds."""
@@ -320,9 +323,10 @@ class _Check(Point):
 
         H = yield from hessian(self._values, x, self.f, columns, h)
         blur = _ROUNDINGS * EPS * (np.maximum(abs(x), self.brief.logs)[columns] / h).max()
-        self.isolated = bool(np.linalg.eigvalsh(H)[0] > max(FAINT, blur) * H.max())
-        step[columns] = h * principal_axes(H)[0]
-        yield from self._slide(np.array([step, -step]))
+        least, step[columns] = np.linalg.eigvalsh(H)[0], h * principal_axes(H)[0]
+        # Values with few digits leave some curvature in any Hessian, but not along the valley.
+        measured = yield from self._slide(step)
+        self.isolated = bool(2 * measured > least > max(FAINT, blur) * H.max())
         yield from self.excuse()
         if walk and not (self.improved or self.residue) and (H.diagonal() > 0).all():
             yield from Valley(x[columns], self.f, h, H, slack).explore(values)

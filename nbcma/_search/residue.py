@@ -21,7 +21,8 @@ from .rerun import Trial
 _STEP = 1e6 * EPS  # of the sizes: first steps that a run can shrink to one rounding,
 _AWAY = 0.03  # and those of a run that looks for another place on the floor
 _KEPT = 300  # values
-_SHARED = 3  # values: more than agree by chance in single precision
+_DIGITS = 1e-12  # relative: values that cannot show such a change agree too easily
+_SHARED = 3  # values
 _LOW = 10.0  # times the least value: the digits of a higher one would show too little
 _FEW = 16  # variables
 
@@ -77,6 +78,9 @@ def is_residue(
         return here.vanished
     if (yield from on_grid(values, here.x, least, sizes)):
         return True
+    step = _AWAY * sizes * rng.standard_normal(x.size)
+    if len(set((yield from values(x + np.outer([1, 1 + _DIGITS], step))))) == 1:
+        return False
     there = _Floor(values, settings.popsize, rng, x)
     for share in _AWAY, _STEP:
         yield from there.descend(share * sizes, lambda: there.matches(here), aside=share == _AWAY)

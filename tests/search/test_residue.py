@@ -198,3 +198,17 @@ def test_a_sharp_minimum_at_the_origin_is_confirmed(shape, seed):
     assert result.success
     assert abs(result.x).max() < 1e-12
     assert result.nfev < 6000
+
+
+@pytest.mark.parametrize("shorten", [np.float32, "{:g}".format, "{:.2e}".format])
+@pytest.mark.parametrize("n", [3, 5])
+@pytest.mark.parametrize("seed", range(3))
+def test_values_with_few_digits_prove_neither_a_bowl_nor_a_level_floor(seed, n, shorten):
+    rng = np.random.default_rng(seed)
+    A, best = rng.normal(size=(n - 1, n)), rng.uniform(0.5, 2, n)
+
+    def fun(x):
+        return float(shorten(((A @ (x - best)) ** 2).sum() + 1e-36 * ((x - best) ** 2).sum()))
+
+    result = minimize(fun, rng.uniform(1, 5, n), maxfev=8000, rng=seed)
+    assert abs(result.x - best).max() < 0.01 or not result.success
