@@ -14,7 +14,7 @@ import nbcma
 from . import sweep
 
 VARIANTS = "cma", "cma", "lq-cma", "sep-cma", "cma", "auto"
-FORMS = "sum r^2", "mean r^2", "norm", "weighted", "single"
+FORMS = "sum r^2", "mean r^2", "norm", "weighted", "single", "single bowl"
 
 
 @numba.njit(cache=True)
@@ -24,8 +24,8 @@ def misfit(x, units, truth, A, b, bend, weights, form, f_unit, bowl, floor):
     squares, added = (weights * r * r).sum(), ((p - truth) ** 2).sum() + floor
     if form == 2:
         squares, bowl = np.sqrt(squares), np.sqrt(bowl)
-    value = f_unit * (squares + bowl * added)
-    return np.float32(value * 1e10) / 1e10 if form == 4 else value
+    value = squares + (np.float32(bowl * added) if form == 5 else bowl * added)
+    return f_unit * (np.float32(2.0**40 * value) / 2.0**40 if form == 4 else value)
 
 
 def trial(seed, beneath=False):

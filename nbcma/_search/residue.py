@@ -21,8 +21,8 @@ from .rerun import Trial
 _STEP = 1e6 * EPS  # of the sizes: first steps that a run can shrink to one rounding,
 _AWAY = 0.03  # and those of a run that looks for another place on the floor
 _KEPT = 300  # values
-_DIGITS = 1e-12  # relative: values that cannot show such a change agree too easily
-_SHARED = 3  # values
+_SHARED = 3  # values,
+_SPREAD = 1.1  # and their least ratio: values that crowd on top of an objective agree by chance
 _LOW = 10.0  # times the least value: the digits of a higher one would show too little
 _FEW = 16  # variables
 
@@ -44,7 +44,9 @@ class _Floor:
     def matches(self, other: "_Floor") -> bool:
         shared = abs(np.intersect1d(self.values, other.values))
         least = abs(np.r_[self.values, other.values]).min(initial=inf)
-        return shared.size >= _SHARED and bool(shared.min() < _LOW * least)
+        if shared.size < _SHARED:
+            return False
+        return bool(shared.min() < min(_LOW * least, shared.max() / _SPREAD))
 
     def descend(self, steps: Floats, done: Callable[[], bool], aside: bool) -> Procedure[None]:
         """A run from the best point or a step `aside`, until its typical value no longer falls."""
@@ -65,22 +67,26 @@ class _Floor:
 
 
 def is_residue(
-    values: Values, settings: Settings, x: Floats, f: float, sizes: Floats, slopes: Floats
+    values: Values,
+    settings: Settings,
+    x: Floats,
+    f: float,
+    sizes: Floats,
+    slopes: Floats,
+    fine: bool = True,
 ) -> Procedure[bool]:
     """Only variables with a size move, and of very many only the steepest. An objective that is
-    far below the rounding changes no digit, so a value that is not 0 must also be within ftol."""
+    far below the rounding changes no digit, so a value that is not 0 must also be within ftol, and
+    the values must be `fine`: have all their digits."""
     if np.count_nonzero(sizes) > MOST_PAIRED:
         sizes = np.where(np.argsort(np.argsort(-slopes * sizes)) < _FEW, sizes, 0.0)
     rng = np.random.default_rng(0)
     here = _Floor(values, settings.popsize, rng, x, np.array([f]))
     yield from here.descend(_STEP * sizes, lambda: False, aside=False)
-    if here.vanished or abs(least := float(here.values[0])) > settings.limits.ftol:
+    if here.vanished or abs(least := float(here.values[0])) > settings.limits.ftol or not fine:
         return here.vanished
     if (yield from on_grid(values, here.x, least, sizes)):
         return True
-    step = _AWAY * sizes * rng.standard_normal(x.size)
-    if len(set((yield from values(x + np.outer([1, 1 + _DIGITS], step))))) == 1:
-        return False
     there = _Floor(values, settings.popsize, rng, x)
     for share in _AWAY, _STEP:
         yield from there.descend(share * sizes, lambda: there.matches(here), aside=share == _AWAY)

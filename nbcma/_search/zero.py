@@ -12,7 +12,7 @@ from .._native.jit import Floats
 from .._problem.settings import Settings
 from .findings import Brief
 from .first_steps import scales
-from .grid import on_grid
+from .grid import has_digits, on_grid
 from .probing import Probed, Procedure, evaluate, reach
 from .residue import is_residue
 from .vanishing import GONE, Descent, Shape
@@ -106,21 +106,28 @@ class Point:
         least = np.where(self.brief.logs, 1.0, 1e-3 * scales(space, x, self.brief.steps)[1])
         return np.asarray(np.maximum(abs(x), least) * (~space.integer & (space.width > 0)))
 
-    def _reflected(self, X: Floats) -> Procedure[Floats]:
-        """The merits of points that are first reflected into the box."""
+    def _reflected(self, X: Floats) -> Procedure[Probed]:
         box = reach(self.settings.space, self.x)
         inside = np.clip(X, *box)
-        X = np.clip(inside + (inside - X), *box)
-        return self._merits((yield from evaluate(X, self.settings.popsize)))
+        return (yield from evaluate(np.clip(inside + (inside - X), *box), self.settings.popsize))
+
+    def _nearby(self, X: Floats) -> Procedure[Floats]:
+        return self._merits((yield from self._reflected(X)))
+
+    def _has_digits(self) -> Procedure[bool]:
+        def values(X: Floats) -> Procedure[Floats]:  # feasible or not
+            return (yield from self._reflected(X)).values
+
+        return (yield from has_digits(values, self.x, self._real_sizes()))
 
     def excuse(self) -> Procedure[None]:
         """A few probes may show that the value is only rounding, and spare a long search."""
         if self.doubted and abs(self.f) <= self.settings.limits.ftol and self.residue is None:
-            found = yield from on_grid(self._reflected, self.x, self.f, self._real_sizes())
-            self.residue = found or None
+            found = yield from on_grid(self._nearby, self.x, self.f, self._real_sizes())
+            self.residue = (found and (yield from self._has_digits())) or None
 
     def only_rounding(self, slopes: Floats) -> Procedure[bool]:
         if self.residue is None:
-            point = self.x, self.f, self._real_sizes(), slopes
-            self.residue = yield from is_residue(self._reflected, self.settings, *point)
+            point, fine = (self.x, self.f, self._real_sizes()), (yield from self._has_digits())
+            self.residue = yield from is_residue(self._nearby, self.settings, *point, slopes, fine)
         return self.residue

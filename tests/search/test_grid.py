@@ -5,45 +5,37 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nbcma._search.grid import denominator, on_grid, share_grid
+from nbcma._search.grid import has_digits, on_grid, share_grid
 from tests.helpers import seeds
 from tests.search.test_procedures import asked, drive
 
 
 def multiples(rng, steps):
     """Whole numbers from `steps` up, spread as the probes' values are."""
-    return np.round(steps * np.r_[1, 10 ** rng.uniform(0, 12, 48)])
+    return np.round(steps * np.r_[1, 10 ** rng.uniform(0, 3, 16)])
 
 
-def shares(values):
-    return share_grid(values / values[0])
+@given(st.integers(0, 2**32), st.integers(1, 9999), st.floats(-60, 0))
+def test_a_grid_is_found_in_any_unit(seed, steps, decades):
+    values = multiples(np.random.default_rng(seed), steps) * 10**decades
+    assert share_grid(values / values[0])
 
 
-def test_a_denominator_beyond_the_reach_of_one_continued_fraction():
-    steps = 987_654_323
-    assert denominator(np.array([1_234_567_891, 2_000_000_011, 3_141_592_653]) / steps) == steps
+@given(st.integers(0, 2**32), st.integers(1, 9999), st.integers(-12, 3))
+def test_a_further_term_takes_the_values_off_the_grid(seed, steps, decades):
+    values = multiples(rng := np.random.default_rng(seed), steps)
+    values += rng.uniform(1, 2) * 10.0**decades * steps
+    assert not share_grid(values / values[0])
 
 
-@pytest.mark.parametrize("steps", [1, 3, 101, 12_345, 7_654_321, 123_456_789])
-def test_a_grid_is_found_in_any_unit(steps):
-    rng = np.random.default_rng(steps)
-    found = [shares(multiples(rng, steps) * 10 ** rng.uniform(-60, 0)) for _ in range(40)]
-    assert sum(found) >= 34
-
-
-@given(st.integers(0, 2**32), st.floats(0, 9), st.floats(-12, 3))
-def test_a_further_term_takes_the_values_off_the_grid(seed, digits, share):
-    rng = np.random.default_rng(seed)
-    values = multiples(rng, round(10**digits))
-    assert not shares(values + rng.uniform(1, 2) * 10**share * values[0])
-
-
-@pytest.mark.parametrize("shorten", [np.float32, "{:.2e}".format, "{:g}".format, "{:.8e}".format])
-def test_values_with_few_digits_are_not_on_one_grid(shorten):
-    rng = np.random.default_rng(0)
-    for _ in range(200):
-        values = multiples(rng, 1e15) * 10 ** rng.uniform(-40, -20)
-        assert not shares(np.array([float(shorten(value)) for value in values]))
+@pytest.mark.parametrize("shorten", [float, np.float32, "{:.2e}".format, "{:.9e}".format])
+@pytest.mark.parametrize("power", [1, 2])
+def test_values_with_few_digits_are_noticed(power, shorten):
+    x = np.array([1e-6, 2.0, 3e9])
+    found, _ = drive(
+        has_digits(asked, x, x), lambda y: float(shorten(abs(y / x - 1).sum() ** power))
+    )
+    assert found is (shorten is float)
 
 
 LOSSES = {
@@ -68,4 +60,4 @@ def test_the_probes_tell_rounding_from_an_objective(share, loss, seed):
 
     found, count = drive(on_grid(asked, x, fun(x), x), fun)
     assert found is (share == 0)
-    assert count <= 48
+    assert count <= 16

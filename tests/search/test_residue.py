@@ -19,9 +19,10 @@ from tests.search.test_procedures import asked, drive
         ([1, 2, 3, 4], np.nextafter([1, 2, 3, 4], 9), False),
         ([1, 2, 3, 4], [3, 4, 5, 6], False),
         ([1e-3, 2, 3, 4], [2, 3, 4, 5], False),
+        ([1, 1.01, 1.02], [1, 1.01, 1.02], False),
         ([1, 2, 3, 4], [], False),
     ],
-    ids=["same", "last digit", "few", "only high", "nothing"],
+    ids=["same", "last digit", "few", "only high", "crowded", "nothing"],
 )
 def test_two_floors_match_by_their_lowest_values(here, there, match):
     here, there = (_Floor(asked, 4, None, None, np.array(v, float)) for v in (here, there))
@@ -211,4 +212,17 @@ def test_values_with_few_digits_prove_neither_a_bowl_nor_a_level_floor(seed, n, 
         return float(shorten(((A @ (x - best)) ** 2).sum() + 1e-36 * ((x - best) ** 2).sum()))
 
     result = minimize(fun, rng.uniform(1, 5, n), maxfev=8000, rng=seed)
+    assert abs(result.x - best).max() < 0.01 or not result.success
+
+
+@pytest.mark.parametrize("unit", [1e-28, 1e-29, 1e-30])
+@pytest.mark.parametrize("seed", range(4))
+def test_an_objective_in_single_precision_is_not_taken_for_rounding(seed, unit):
+    rng = np.random.default_rng(seed)
+    A, best = rng.normal(size=(3, 6)), rng.uniform(0.5, 2, 6)
+
+    def fun(x):
+        return ((A @ (x - best)) ** 2).sum() + float(np.float32(unit * ((x - best) ** 2).sum()))
+
+    result = minimize(fun, rng.uniform(1, 5, 6), maxfev=12000, rng=seed)
     assert abs(result.x - best).max() < 0.01 or not result.success
