@@ -35,6 +35,7 @@ _REMOTE = 1e13  # and this far while a variable shows no effect
 _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
 _SAME = 1e-12  # relative: a move that only lowers what the rounding of x has left
+_MOVED = 1e-3  # and one that makes it another point
 _ROUNDINGS = 30  # of x: by so much may the steps of a Hessian seem to be off
 _HALVINGS = 40  # in search of the edge of a plateau
 
@@ -160,6 +161,8 @@ class _Check(Point):
         self.rungs = Rungs(self.x, column, sign, slack)
         steps, low, high = (array[column] for array in (brief.steps, *reach(space, self.x)))
         h = 1e-15 * steps * (centre == 0) if brief.stds is None else RUNG * brief.stds[column]
+        if self.vanished and self.f and not self.zero:  # what is left may lie within the steps
+            h = np.where(h > _MOVED * abs(centre), 0.0, h)
         finest = np.maximum(1e-13 * np.maximum(abs(centre), brief.logs[column]), 1e-40 * steps)
         h = np.maximum(np.minimum(h, 1e-3 * steps), finest)
         h = np.where(integer, np.maximum(1.0, np.spacing(abs(centre))), h)
@@ -203,6 +206,15 @@ class _Check(Point):
         curved = (first_rise > KINK * abs(before)) & (before != 0) & ~walls
         self.curved[space.free] = curved.reshape(2, space.n).all(axis=0)
         return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
+
+    def adrift(self) -> Procedure[bool]:
+        """Whether a long step of one variable has lowered a value near 0. However little that
+        gains, the variable is not at its minimum, unless rounding alone has made the gain."""
+        (value, x), x0 = self.lowest, self.settings.space.x0
+        sizes = np.maximum(abs(self.x), np.where(x0 == 0, self.brief.steps, abs(x0)))
+        if self.zero or not value < self.f or (abs(x - self.x) <= _MOVED * sizes).all():
+            return False
+        return not (yield from self.only_rounding(self.rungs.slopes()))
 
     def _find_edges(self, sides: Ints, near: Floats, far: Floats, rises: Floats) -> Procedure[None]:
         """A plateau may end in a dip before it rises, as where a decay is too fast to be seen."""
@@ -395,10 +407,11 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     gone, descended = GONE * abs(state.f), False
     if brief.shape and repeatable and state.f < inf:
         descended = yield from state.descend(brief.shape)
-    kinked, state.checked = False, state.f
+    kinked, adrift, state.checked = False, False, state.f
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()
         state.doubt = Doubt.NONE
+        adrift = adrift or (descended and (yield from state.adrift()))
         if state.project:
             yield from state.faces().explore(state.project)
         elif state.rungs:
@@ -408,7 +421,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():
             break
     # No probe lowers what only rounding has left, unless to nothing.
-    unresolved = state.falling
+    unresolved = state.falling or adrift
     if descended and min(abs(state.checked), abs(state.lowest[0])) > gone:
         unresolved |= state.lowest[0] < state.checked
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
@@ -435,7 +448,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         state.grain,
         found_units,
         raised,
-        state.doubt is Doubt.OPEN,
+        adrift or state.doubt is Doubt.OPEN,
         state.quiet,
         bool(state.residue),
     )

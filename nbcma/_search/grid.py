@@ -20,11 +20,12 @@ _FAR = 0.01  # at this share of the sizes
 
 
 def share_grid(ratios: Floats) -> bool:
-    """Whether these numbers are all whole multiples of one fraction of 1."""
-    ratios = np.unique(ratios[ratios < 1e-3 / (_FINEST * _ERROR)])
-    multiples = np.outer(np.arange(1, _FINEST), ratios)
-    whole = abs(multiples - np.round(multiples)) <= _ERROR * multiples
-    return ratios.size >= _DISTINCT and bool(whole.all(axis=1).any())
+    """Whether 1 and these larger numbers are all whole multiples of one step."""
+    if (ratios := np.unique(ratios[ratios < np.inf])).size < _DISTINCT:
+        return False
+    # The second value sets the limit: beside it, a tiny first one would fit some grid by chance.
+    multiples = np.outer(np.arange(1, _FINEST / ratios[1]), ratios)
+    return bool((abs(multiples - np.round(multiples)) <= _ERROR * multiples).all(axis=1).any())
 
 
 def on_grid(values: Values, x: Floats, f: float, sizes: Floats) -> Procedure[bool]:

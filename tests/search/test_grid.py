@@ -15,9 +15,9 @@ def multiples(rng, steps):
     return np.round(steps * np.r_[1, 10 ** rng.uniform(0, 3, 16)])
 
 
-@given(st.integers(0, 2**32), st.integers(1, 9999), st.floats(-60, 0))
+@given(st.integers(0, 2**32), st.integers(1, 4999), st.floats(-60, 0))
 def test_a_grid_is_found_in_any_unit(seed, steps, decades):
-    values = multiples(np.random.default_rng(seed), steps) * 10**decades
+    values = np.r_[multiples(np.random.default_rng(seed), steps), 2 * steps] * 10**decades
     assert share_grid(values / values[0])
 
 
@@ -25,6 +25,12 @@ def test_a_grid_is_found_in_any_unit(seed, steps, decades):
 def test_a_further_term_takes_the_values_off_the_grid(seed, steps, decades):
     values = multiples(rng := np.random.default_rng(seed), steps)
     values += rng.uniform(1, 2) * 10.0**decades * steps
+    assert not share_grid(values / values[0])
+
+
+@given(st.integers(0, 2**32), st.integers(-15, 0))
+def test_so_does_one_that_is_all_of_the_lowest_value(seed, decades):
+    values = np.arange(17) + np.random.default_rng(seed).uniform(1, 2) * 10.0**decades
     assert not share_grid(values / values[0])
 
 

@@ -226,3 +226,20 @@ def test_an_objective_in_single_precision_is_not_taken_for_rounding(seed, unit):
 
     result = minimize(fun, rng.uniform(1, 5, 6), maxfev=12000, rng=seed)
     assert abs(result.x - best).max() < 0.01 or not result.success
+
+
+@pytest.mark.parametrize("seed", [1139, 1484])
+def test_an_objective_that_is_all_of_the_lowest_value_fits_no_grid(seed):
+    assert truthful(systems.trial(seed, beneath=True))
+
+
+@pytest.mark.parametrize("unit", [1e-32, 1e-40, 1e-50])
+@pytest.mark.parametrize("power", [1, 2, 4])
+@pytest.mark.parametrize("centre", [0.0, 1.1])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_variable_is_not_lost_in_what_a_vanished_value_leaves(seed, centre, power, unit):
+    def fun(x):
+        return abs(x[0] - centre) ** power + unit * (x[1] - 2) ** 2
+
+    result = minimize(fun, [3, 3], maxfev=5000, rng=seed)
+    assert abs(result.x[1] - 2) < 0.01 or not result.success
