@@ -20,7 +20,7 @@ OUTCOMES = {
     "stagnation": (
         5,
         "The values stopped improving. Try restarts or a larger popsize;"
-        " for a noisy objective, noise=True or variant='lra-cma'.",
+        " for a noisy objective, noise=True or variant='lra-cma'; for an exact fit, ftarget.",
     ),
     "noeffect": (5, "The steps are too small to change x. Raise sigma0, or centre the variables."),
     "condition": (
