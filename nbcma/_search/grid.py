@@ -14,17 +14,19 @@ from .probing import Procedure, Values
 _SHIFTS = EPS * np.geomspace(1, 32, 16)  # relative changes of x: they must double the value
 _ERROR = 16 * EPS  # of a ratio of two values
 _FINEST = 10_000  # steps of the grid in the value: far fewer than a term in single precision has
-_DISTINCT = 4  # values
+_LEVELS = 3  # above the lowest value
 _DIGITS = 1e-12  # relative: a change that the values must be able to show,
 _FAR = 0.01  # at this share of the sizes
 
 
 def share_grid(ratios: Floats) -> bool:
     """Whether 1 and these larger numbers are all whole multiples of one step."""
-    if (ratios := np.unique(ratios[ratios < np.inf])).size < _DISTINCT:
+    ratios = np.sort(ratios[ratios < np.inf])
+    levels = ratios[1:][ratios[1:] > (1 + 1 / _FINEST) * ratios[:-1]]
+    if levels.size < _LEVELS:
         return False
-    # The second value sets the limit: beside it, a tiny first one would fit some grid by chance.
-    multiples = np.outer(np.arange(1, _FINEST / ratios[1]), ratios)
+    # The next level sets the limit: beside it, a tiny first value would fit some grid by chance.
+    multiples = np.outer(np.arange(1, _FINEST / levels[0]), ratios)
     return bool((abs(multiples - np.round(multiples)) <= _ERROR * multiples).all(axis=1).any())
 
 

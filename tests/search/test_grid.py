@@ -30,8 +30,10 @@ def test_a_further_term_takes_the_values_off_the_grid(seed, steps, decades):
 
 @given(st.integers(0, 2**32), st.integers(-15, 0))
 def test_so_does_one_that_is_all_of_the_lowest_value(seed, decades):
-    values = np.arange(17) + np.random.default_rng(seed).uniform(1, 2) * 10.0**decades
-    assert not share_grid(values / values[0])
+    rng = np.random.default_rng(seed)
+    term = rng.uniform(1, 2) * 10.0**decades * (1 + 1e-15 * rng.random(16))  # its last digits vary
+    values = np.arange(16) // 4 + term
+    assert not share_grid(values / values.min())
 
 
 @pytest.mark.parametrize("shorten", [float, np.float32, "{:.2e}".format, "{:.9e}".format])

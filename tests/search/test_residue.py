@@ -92,7 +92,9 @@ def test_a_run_that_has_collapsed_proves_nothing_about_a_tiny_value(seed):
     assert truthful(valleys.trial(seed, huge=True, tiny=True))
 
 
-@pytest.mark.parametrize("seed", [10056, 10136, 11035, 11097, 11139, 11141, 11266, 11385])
+@pytest.mark.parametrize(
+    "seed", [10056, 10136, 11035, 11097, 11139, 11141, 11266, 11385, 12260, 12351]
+)
 def test_an_objective_below_ftol_and_below_the_rounding_of_a_penalty_is_seen(seed):
     assert truthful(valleys.trial(seed, huge=True, tiny=True))
 
@@ -228,7 +230,7 @@ def test_an_objective_in_single_precision_is_not_taken_for_rounding(seed, unit):
     assert abs(result.x - best).max() < 0.01 or not result.success
 
 
-@pytest.mark.parametrize("seed", [1139, 1484])
+@pytest.mark.parametrize("seed", [1139, 1484, 2369])
 def test_an_objective_that_is_all_of_the_lowest_value_fits_no_grid(seed):
     assert truthful(systems.trial(seed, beneath=True))
 
