@@ -12,7 +12,7 @@ from math import inf
 
 import numpy as np
 
-from .._kernels.stopping import EPS
+from .._kernels.stopping import EPS, SINGLE
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
 from .curvature import FAINT, hessian, principal_axes
@@ -207,12 +207,16 @@ class _Check(Point):
         self.curved[space.free] = curved.reshape(2, space.n).all(axis=0)
         return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
 
-    def adrift(self) -> Procedure[bool]:
+    def adrift(self, descended: bool) -> Procedure[bool]:
         """Whether a long step of one variable has lowered a value near 0. However little that
-        gains, the variable is not at its minimum, unless rounding alone has made the gain."""
-        (value, x), x0 = self.lowest, self.settings.space.x0
-        sizes = np.maximum(abs(self.x), np.where(x0 == 0, self.brief.steps, abs(x0)))
-        if self.zero or not value < self.f or (abs(x - self.x) <= _MOVED * sizes).all():
+        gains, the variable is not at its minimum, unless it is real and rounding made the gain."""
+        (value, x), space = self.lowest, self.settings.space
+        if self.zero or self.refuted or not self.f or not value < self.f:
+            return False
+        if (x != self.x)[space.integer].any():
+            return abs(self.f) <= self.decisive / SINGLE and not self.settings.limits.loose
+        sizes = np.maximum(abs(self.x), np.where(space.x0 == 0, self.brief.steps, abs(space.x0)))
+        if not descended or (abs(x - self.x) <= _MOVED * sizes).all():
             return False
         return not (yield from self.only_rounding(self.rungs.slopes()))
 
@@ -411,7 +415,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         kinked |= yield from state.climb()
         state.doubt = Doubt.NONE
-        adrift = adrift or (descended and (yield from state.adrift()))
+        adrift = adrift or (yield from state.adrift(descended))
         if state.project:
             yield from state.faces().explore(state.project)
         elif state.rungs:
@@ -421,7 +425,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():
             break
     # No probe lowers what only rounding has left, unless to nothing.
-    unresolved = state.falling or adrift
+    unresolved = state.falling or (adrift and descended)
     if descended and min(abs(state.checked), abs(state.lowest[0])) > gone:
         unresolved |= state.lowest[0] < state.checked
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])

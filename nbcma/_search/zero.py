@@ -85,8 +85,11 @@ class Point:
 
     def descend(self, shape: Shape) -> Procedure[bool]:
         """Follow a value near 0 down, unless x has its digits and no level valley passes. Where no
-        Hessian will tell that, a descent does. Returns whether the value was followed."""
-        if not self.brief.vague:
+        Hessian will tell that, a descent does. Neither sees what the value hides of an integer's
+        effect. Returns whether the value was followed."""
+        space = self.settings.space
+        vague = self.brief.vague or (self.negligible and bool(space.discrete))
+        if not vague:
             if self.brief.pairs or not self.negligible:
                 return False
             yield from self._isolate(shape)
@@ -96,7 +99,7 @@ class Point:
         self.falling = not self.vanished
         if not self.brief.pairs:
             yield from self.excuse()
-            if self.brief.vague and self.negligible and self.doubted:
+            if vague and self.negligible and self.doubted:
                 yield from self._isolate(shape)
         return True
 

@@ -245,3 +245,26 @@ def test_a_variable_is_not_lost_in_what_a_vanished_value_leaves(seed, centre, po
 
     result = minimize(fun, [3, 3], maxfev=5000, rng=seed)
     assert abs(result.x[1] - 2) < 0.01 or not result.success
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e-30, 1e-40])
+@pytest.mark.parametrize(("n", "integers"), [(4, 4), (3, 2), (4, 1)])
+@pytest.mark.parametrize("constraints", [False, True])
+@pytest.mark.parametrize("seed", range(2))
+def test_an_integer_with_a_tiny_effect_is_not_left_behind(seed, constraints, n, integers, unit):
+    best, weights = 2.0 + 3 * np.arange(n), np.r_[unit, np.ones(n - 1)]
+
+    def fun(x):
+        return weights @ (x - best) ** 2
+
+    result = minimize(
+        fun,
+        np.full(n, 30.0),
+        integrality=np.arange(n) < integers,
+        constraints=LinearConstraint(np.ones(n), ub=1000) if constraints else (),
+        maxfev=4000,
+        rng=seed,
+    )
+    lowest = min(fun(result.x + step * np.eye(n)[0]) for step in (-1, 1))
+    assert lowest >= result.fun or not result.success
+    assert constraints or result.x[0] == 2 or not result.success
