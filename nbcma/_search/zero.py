@@ -87,16 +87,15 @@ class Point:
         """Follow a value near 0 down, unless x has its digits and no level valley passes. Where no
         Hessian will tell that, a descent does. Neither sees what the value hides of an integer's
         effect. Returns whether the value was followed."""
-        space = self.settings.space
-        vague = self.brief.vague or (self.negligible and bool(space.discrete))
-        if not vague:
+        for_integers = self.negligible and self.settings.space.discrete and not self.brief.vague
+        if not (vague := self.brief.vague or for_integers):
             if self.brief.pairs or not self.negligible:
                 return False
             yield from self._isolate(shape)
             if self.isolated:
                 return False
         self.vanished = yield from self._vanishes(shape)
-        self.falling = not self.vanished
+        self.falling = not (self.vanished or for_integers)
         if not self.brief.pairs:
             yield from self.excuse()
             if vague and self.negligible and self.doubted:

@@ -268,3 +268,12 @@ def test_an_integer_with_a_tiny_effect_is_not_left_behind(seed, constraints, n, 
     lowest = min(fun(result.x + step * np.eye(n)[0]) for step in (-1, 1))
     assert lowest >= result.fun or not result.success
     assert constraints or result.x[0] == 2 or not result.success
+
+
+@seeds
+def test_a_tiny_least_value_is_confirmed_with_integers(seed):
+    best, mask = 2.0 + 3 * np.arange(4), np.arange(4) < 1
+    x0 = np.full(4, 30.0)
+    result = minimize(lambda x: ((x - best) ** 2).sum() + 1e-25, x0, integrality=mask, rng=seed)
+    assert result.success
+    assert abs(result.x - best).max() < 1e-9
