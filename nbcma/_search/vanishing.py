@@ -77,7 +77,7 @@ class Descent:
         """Polak-Ribière. With the curvatures known, forward differences are as good as central."""
         ahead, behind = (yield from self._rises(1.0)), (yield from self._rises(-1.0))
         past, z, g_old = [inf, self.f], np.zeros(ahead.size), None
-        if not np.isfinite([ahead, behind]).all() or (ahead + behind).max() <= 0:
+        if not np.isfinite([ahead, behind]).all() or (ahead + behind).max(initial=0) <= 0:
             return
         unit, g = float((ahead + behind).max()), (ahead - behind) / 2
         bends = np.maximum((ahead + behind) / unit, EPS)

@@ -7,7 +7,7 @@ from scipy.optimize import LinearConstraint
 from nbcma import Optimizer, minimize
 from nbcma._search.residue import _Floor, is_residue
 from nbcma._search.vanishing import Descent, Shape
-from perf import exact, systems, valleys
+from perf import exact, mixes, systems, valleys
 from tests.helpers import seeds, truthful
 from tests.search.test_procedures import asked, drive
 
@@ -277,3 +277,8 @@ def test_a_tiny_least_value_is_confirmed_with_integers(seed):
     result = minimize(lambda x: ((x - best) ** 2).sum() + 1e-25, x0, integrality=mask, rng=seed)
     assert result.success
     assert abs(result.x - best).max() < 1e-9
+
+
+def test_a_value_near_0_with_no_real_variable_to_follow_it_down():
+    outcome = mixes.trial(8193)
+    assert (outcome.solved, outcome.success, bool(outcome.faults)) == (True, True, False)
