@@ -19,7 +19,7 @@ from .curvature import FAINT, hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .findings import Brief, Finding
 from .first_steps import scales
-from .gauge import Gauge, gauge
+from .gauge import Gauge, effects, gauge
 from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
 from .probing import JUMP, NOISE, Log, Procedure, along_axes, evaluate, reach
@@ -36,6 +36,7 @@ _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
 _SAME = 1e-12  # relative: a move that only lowers what the rounding of x has left
 _MOVED = 1e-3  # and one that makes it another point
+_LONG = np.array([-0.1, -0.003, 0.003, 0.1])  # such moves
 _ROUNDINGS = 30  # of x: by so much may the steps of a Hessian seem to be off
 _HALVINGS = 40  # in search of the edge of a plateau
 
@@ -60,6 +61,7 @@ class _Check(Point):
         self.column, self.sign = np.tile(free, 2), np.repeat([-1.0, 1.0], free.size)
         self.edges = np.full(self.x.size, np.nan)  # where each variable, going up, begins to matter
         self.curved = np.zeros(self.x.size, bool)  # whether its first rise grew fast both ways
+        self.falls = np.zeros(self.x.size)  # each variable's longest step from x that gained
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.doubt = Doubt.NONE
         self.rungs, self.quiet = Rungs(self.x, self.column, self.sign, brief.slack), True
@@ -72,12 +74,13 @@ class _Check(Point):
     def refuted(self) -> bool:
         return self.lowest[0] < self.f - self.decisive
 
-    def _linearize(self, x: Floats, exact: bool = False) -> Projection:
+    def _linearize(self, x: Floats, exact: bool = False, sizes: Floats | None = None) -> Projection:
         """Unless `exact`, projected points keep the best point's violations, and so compare."""
         aim = self.g if self.f < inf and not exact else np.zeros(self.g.size)
         settings, brief = self.settings, self.brief
         assert settings.constraints
-        return Projection(settings.constraints, settings.space, x, brief.steps, brief.ctol, aim)
+        sizes = brief.steps if sizes is None else sizes
+        return Projection(settings.constraints, settings.space, x, sizes, brief.ctol, aim)
 
     def _means(self) -> list[Floats]:
         """The run's mean. Under constraints it is made feasible, and put on those that bind."""
@@ -128,12 +131,17 @@ class _Check(Point):
 
     def _rises(self, columns: Ints, coordinates: Floats) -> Procedure[Floats]:
         """The values above the point's. They are inf where the constraints bar the way."""
-        x, popsize, rises = self.x, self.settings.popsize, np.full(columns.size, inf)
+        rises = (yield from self._along(columns, coordinates)) - self.f
+        np.maximum.at(self.falls, columns, abs(coordinates - self.x[columns]) * (rises < 0))
+        return rises
+
+    def _along(self, columns: Ints, coordinates: Floats) -> Procedure[Floats]:
+        x, popsize, found = self.x, self.settings.popsize, np.full(columns.size, inf)
         if not self.project:
             for k in range(0, columns.size, popsize):
                 part = slice(k, k + popsize)
-                rises[part] = yield from self._try(along_axes(x, columns[part], coordinates[part]))
-            return np.asarray(rises - self.f)
+                found[part] = yield from self._try(along_axes(x, columns[part], coordinates[part]))
+            return found
         rows: list[int] = []
         points: list[Floats] = []
         for k, probe in enumerate(coordinates):
@@ -142,9 +150,9 @@ class _Check(Point):
                 rows.append(k)
                 points.append(point)
             if len(rows) == popsize or (rows and k == columns.size - 1):
-                rises[rows] = yield from self._try(np.array(points))
+                found[rows] = yield from self._try(np.array(points))
                 rows, points = [], []
-        return np.asarray(rises - self.f)
+        return found
 
     def choose(self) -> Procedure[None]:
         """Try every other choice of each category."""
@@ -207,18 +215,35 @@ class _Check(Point):
         self.curved[space.free] = curved.reshape(2, space.n).all(axis=0)
         return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
 
-    def adrift(self, descended: bool) -> Procedure[bool]:
+    def adrift(self) -> Procedure[bool]:
         """Whether a long step of one variable has lowered a value near 0. However little that
         gains, the variable is not at its minimum, unless it is real and rounding made the gain."""
-        (value, x), space = self.lowest, self.settings.space
-        if self.zero or self.refuted or not self.f or not value < self.f:
+        space, brief = self.settings.space, self.brief
+        if self.zero or self.refuted or not self.f or self.settings.limits.loose:
             return False
-        if (x != self.x)[space.integer].any():
-            return abs(self.f) <= self.decisive / SINGLE and not self.settings.limits.loose
-        sizes = np.maximum(abs(self.x), np.where(space.x0 == 0, self.brief.steps, abs(space.x0)))
-        if not descended or (abs(x - self.x) <= _MOVED * sizes).all():
+        if self.falls[space.integer].any():
+            return abs(self.f) <= self.decisive / SINGLE
+        if not brief.shape and abs(self.f) > brief.decisive:
+            return False
+        sizes = np.maximum(abs(self.x), np.where(space.x0 == 0, brief.steps, abs(space.x0)))
+        if self.project:
+            yield from self._move_the_faint(sizes * (~space.integer & (space.width > 0)))
+        if (self.falls <= _MOVED * sizes).all():
             return False
         return not (yield from self.only_rounding(self.rungs.slopes()))
+
+    def _move_the_faint(self, sizes: Floats) -> Procedure[None]:
+        """A projection also moves variables with a strong effect, which hides a faint one or fakes
+        it. So the faint variables are probed once more, with the others held."""
+        space, x, usual = self.settings.space, self.x, self.project
+        changes = yield from effects(self._values, space, x, self.f, _LOCAL * sizes)
+        sizes, self.falls = sizes * (changes < abs(self.f) / SINGLE), np.zeros(x.size)
+        if (columns := np.tile(np.flatnonzero(sizes), _LONG.size)).size:
+            steps = np.repeat(_LONG, columns.size // _LONG.size) * sizes[columns]
+            ends = np.clip(x[columns] + steps, *(side[columns] for side in reach(space, x)))
+            self.project, moves = self._linearize(x, sizes=sizes), ends != x[columns]
+            yield from self._rises(columns[moves], ends[moves])
+            self.project = usual
 
     def _find_edges(self, sides: Ints, near: Floats, far: Floats, rises: Floats) -> Procedure[None]:
         """A plateau may end in a dip before it rises, as where a decay is too fast to be seen."""
@@ -406,16 +431,16 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         if not (settings.space.discrete or brief.logs.any()):
             return Finding(state.f, state.x, brief.steps, quiet=False)
         state.brief = brief = replace(brief, shape=None, unit=0.0, pairs=False)
-    if settings.space.choices.size and repeatable and state.f < inf:
-        yield from state.choose()
     gone, descended = GONE * abs(state.f), False
     if brief.shape and repeatable and state.f < inf:
         descended = yield from state.descend(brief.shape)
     kinked, adrift, state.checked = False, False, state.f
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
+        if settings.space.choices.size:
+            yield from state.choose()
         kinked |= yield from state.climb()
         state.doubt = Doubt.NONE
-        adrift = adrift or (yield from state.adrift(descended))
+        adrift = adrift or (yield from state.adrift())
         if state.project:
             yield from state.faces().explore(state.project)
         elif state.rungs:
@@ -425,7 +450,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():
             break
     # No probe lowers what only rounding has left, unless to nothing.
-    unresolved = state.falling or (adrift and descended)
+    unresolved = state.falling or adrift
     if descended and min(abs(state.checked), abs(state.lowest[0])) > gone:
         unresolved |= state.lowest[0] < state.checked
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])

@@ -30,7 +30,7 @@ class Gauge:
         return bool((steps > _TOO_LONG * self.steps).any())
 
 
-def _changes(values: Values, space: Space, x: Floats, f: float, steps: Floats) -> Procedure[Floats]:
+def effects(values: Values, space: Space, x: Floats, f: float, steps: Floats) -> Procedure[Floats]:
     """What each step does to the value, feasible or not. Of its two ways the milder one counts,
     since the other may meet a penalty."""
     columns = np.flatnonzero(steps)
@@ -53,7 +53,7 @@ def _without_jumps(
     for share in np.logspace(-1, -14, 14):
         if not high.any():
             break
-        found = yield from _changes(values, space, x, f, share * steps * high)
+        found = yield from effects(values, space, x, f, share * steps * high)
         inside = high & (found < last / _CLIFF)
         changes[inside] = np.where(found > 0, found / share, _SHARE * abs(f))[inside]
         high, last = high & ~inside & (found > abs(f)), found
@@ -74,7 +74,7 @@ def gauge(
     own = np.where(logs, _SHARE, _SHARE * abs(x)) * real
     if not own.any():
         return None
-    changes = yield from _changes(values, space, x, f, own)
+    changes = yield from effects(values, space, x, f, own)
     if usual < inf:  # a penalty may have set it
         large = (changes > abs(f) / _SHARE) & (changes < inf)
         changes = yield from _without_jumps(values, space, x, f, own * large, changes)
@@ -87,7 +87,7 @@ def gauge(
     steps[sized] = own[sized]
     long &= ~sized
     while long.any():
-        long &= (yield from _changes(values, space, x, f, steps * long)) > unit
+        long &= (yield from effects(values, space, x, f, steps * long)) > unit
         steps[long] = np.maximum(steps / _SHORTER, own)[long]
         long &= steps > np.maximum(own, 1e-40 * first)
     return Gauge(unit, steps)

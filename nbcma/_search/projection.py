@@ -52,9 +52,10 @@ class Projection:
         ctol: Floats,
         aim: Floats,
     ) -> None:
-        """`aim` is the violation, within ctol, that each constraint may keep."""
+        """`aim` is the violation, within ctol, that each constraint may keep. A variable without a
+        size stays where it is."""
         self._constraints, self._space, self._ctol = constraints, space, ctol
-        self._real = real = space.free[~space.integer[space.free]]
+        self._real = real = space.free[(~space.integer & (sizes > 0))[space.free]]
         self._sizes, self.sizes = sizes[real], np.zeros(x.size)  # 0 where a variable cannot move
         self.sizes[real] = self._sizes
         self.thin = bool(constraints.equal.any())  # whether next to no point is feasible by itself
