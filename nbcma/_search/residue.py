@@ -43,9 +43,9 @@ class _Floor:
 
     def matches(self, other: "_Floor") -> bool:
         shared = abs(np.intersect1d(self.values, other.values))
-        least = abs(np.r_[self.values, other.values]).min(initial=inf)
         if shared.size < _SHARED:
             return False
+        least = abs(np.r_[self.values, other.values]).min()
         return bool(shared.min() < min(_LOW * least, shared.max() / _SPREAD))
 
     def descend(self, steps: Floats, done: Callable[[], bool], aside: bool) -> Procedure[None]:

@@ -22,8 +22,10 @@ _ITERATIONS = 40
 _SLOW = 0.7  # two iterations that leave more of the value are the last
 _AWAY = 1e4, 1e-7  # the least distance of a second descent: in the run's steps, and of the sizes
 _CLEAR = 5.0  # such distances: a variable that is nearer to a bound stays where it is
-_FURTHER = 100.0  # such distances, if the bounds leave room: a level direction then has a part
-_BACK = 0.01  # below this share of one in 1 of 12,000 random steps
+_FURTHER = 100.0  # such distances: the length of its first step, if the bounds leave room
+# Of one such distance: within it the descent has returned. Only 1 of 12,000 random steps has so
+# small a part along a level direction.
+_BACK = 0.01
 
 
 @dataclass(frozen=True)

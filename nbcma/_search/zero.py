@@ -4,6 +4,7 @@ Such a value has no digits to settle, and may be a penalty on top of a far small
 It counts as 0 if x is an isolated minimum, or if nothing but rounding is left.
 """
 
+from collections.abc import Callable
 from math import inf
 
 import numpy as np
@@ -128,8 +129,10 @@ class Point:
             found = yield from on_grid(self._nearby, self.x, self.f, self._real_sizes())
             self.residue = (found and (yield from self._has_digits())) or None
 
-    def only_rounding(self, slopes: Floats) -> Procedure[bool]:
+    def only_rounding(self, slopes: Callable[[], Floats]) -> Procedure[bool]:
         if self.residue is None:
             point, fine = (self.x, self.f, self._real_sizes()), (yield from self._has_digits())
-            self.residue = yield from is_residue(self._nearby, self.settings, *point, slopes, fine)
+            self.residue = yield from is_residue(
+                self._nearby, self.settings, *point, slopes(), fine
+            )
         return self.residue
