@@ -171,7 +171,7 @@ class Constraints:
             )
         return ctol.repeat(self._sizes if ctol.size == len(self._sizes) else total // ctol.size)
 
-    def _scale(self, space: Space, x: Floats, sizes: Floats) -> Floats:
+    def scale(self, space: Space, x: Floats, sizes: Floats) -> Floats:
         """How much each g changes near x when the variables change by their sizes."""
         pattern = np.sin(np.outer([1.0, 2.0, 3.0], np.arange(1.0, x.size + 1) ** 2))
         steps = np.where(space.integer, np.rint(pattern), 0.1 * sizes * pattern)
@@ -191,21 +191,26 @@ class Constraints:
         other = np.maximum(abs(self.limit), np.where(changes < inf, changes, 0.0).max(axis=0))
         return np.asarray(np.where((G[4:] != G[0]).any(axis=0), abs(G[0]), other))
 
-    def tolerances(self, space: Space, x: Floats, steps: Floats, logs: Mask) -> Floats:
+    def tolerances(
+        self, space: Space, x: Floats, steps: Floats, stds: Floats, logs: Mask
+    ) -> Floats:
         """The violation of each g that counts as feasible near x.
 
         A variable at zero has no size of its own, and one far from its origin has too much. So a
         scale is large only by x, and small only if it is so by x0 and the first steps too, or by x
-        and the constant term of g. The variables in `logs` stand for logarithms.
+        and the constant term of g. Once a run's `stds` show that a variable is not at zero, or how
+        near it is, x0 and the steps no longer count. The variables in `logs` stand for logarithms.
         """
         if self.ctol is not None:
             return np.asarray(self.ctol[self.source])
         if not self.equal.any():
             return np.zeros(self.equal.size)
         most = np.maximum(10 * steps, 1e-5 * abs(x))
-        typical = np.maximum(abs(x), np.where(space.x0, abs(space.x0), steps))
-        scale = self._scale(space, x, np.where(logs, 1.0, np.minimum(typical, most)))
-        own = self._scale(space, x, np.where(logs, 1.0, np.minimum(abs(x), most)))
+        typical = np.maximum(
+            abs(x), np.minimum(np.where(space.x0, abs(space.x0), steps), stds / EQUALITY_TOLERANCE)
+        )
+        scale = self.scale(space, x, np.where(logs, 1.0, np.minimum(typical, most)))
+        own = self.scale(space, x, np.where(logs, 1.0, np.minimum(abs(x), most)))
         if (shrunk := self.equal & (own < 0.1 * scale)).any():
             origin = np.where(logs, x - 50.0, np.where(space.integer, x, 1e-20 * x))
             constant = abs(self(np.clip(origin, space.low, space.high)[None])[0])

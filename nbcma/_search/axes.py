@@ -20,7 +20,11 @@ from .rungs import KINK, RUNG, Rungs
 from .zero import Point
 
 _LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
-_REMOTE = 1e13  # and this far while a variable shows no effect
+_REMOTE = 1e13  # and this far while a variable shows no effect.
+_STRIDE, _FARTHEST = (
+    1e9,
+    1e60,
+)  # Then it goes on in longer strides, to the largest sizes in SI units
 _MOVED = 1e-3  # relative: a move that makes x another point
 _LONG = np.array([-0.1, -0.003, 0.003, 0.1])  # such moves
 _HALVINGS = 40  # in search of the edge of a plateau
@@ -124,7 +128,8 @@ class Axes(Point):
         finest = np.maximum(1e-13 * np.maximum(abs(centre), brief.logs[column]), 1e-40 * steps)
         h = np.maximum(np.minimum(h, 1e-3 * steps), finest)
         h = np.where(integer, np.maximum(1.0, np.spacing(abs(centre))), h)
-        remote = np.minimum(_REMOTE * np.minimum(np.maximum(abs(centre), steps), 1e200), 1e300)
+        own = _REMOTE * np.minimum(np.maximum(abs(centre), steps), 1e200)
+        remote = np.maximum(own, _FARTHEST)  # a start says nothing where it has no effect
         near, far = centre.copy(), np.full(centre.size, np.nan)  # around the first rise
         before, lowest, first_rise = np.zeros((3, centre.size))
         sides = np.flatnonzero(np.where(sign < 0, centre > low, centre < high))
@@ -151,6 +156,8 @@ class Axes(Point):
             )
             further &= (probe > low[sides]) & (probe < high[sides]) & (flat | ~integer[sides])
             h[sides] *= np.where(flat & (abs(rise) < 1e-4 * slack) & ~integer[sides], RUNG**2, RUNG)
+            beyond = sides[(h[sides] > own[sides]) & further]
+            h[beyond] = np.clip(_STRIDE * h[beyond], 1e-15, _FARTHEST)
             sides = sides[further & ~integer[sides] & (rise < inf)]
         if lowest.min(initial=0.0) >= -self.decisive:
             jumps = (first_rise > JUMP * slack) & (near != centre) & ~integer

@@ -205,17 +205,21 @@ class _Check(Axes):
         return bool(far < near == self.f)
 
     def gauge(self) -> Procedure[Gauge | None]:
-        """The units at the best probe. A minimum at the origin has none."""
+        """The units at the best probe. A value that falls to 0 at the origin has none, and one that
+        levels off there is its own."""
         if self.lowest[0] < self.f:
             self.f, self.x = self.lowest
         exact = self.f
         if self.brief.ctol.any():  # the whole value may have been bought with violations
             exact = float(self._merits((yield self._linearize(self.x, True)(self.x)[0][None]))[0])
-        if exact < inf and (yield from self.at_origin(exact + 100 * BAND * abs(exact - self.f))):
+        gone = self.zero or bool(self.levelled)
+        if exact < inf and not gone:
+            gone = yield from self.at_origin(exact + 100 * BAND * abs(exact - self.f))
+        if gone and not self.levelled:
             return None
-        brief = self.brief
-        point = self.settings.space, self.x, self.f
-        return (yield from gauge(self._values, *point, brief.steps, brief.logs, brief.unit))
+        brief, point = self.brief, (self.settings.space, self.x, self.f)
+        units = (self.levelled, abs(self.f)) if gone else (brief.unit, 0.0)
+        return (yield from gauge(self._values, *point, brief.steps, brief.logs, *units))
 
 
 def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
@@ -255,7 +259,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         vanished = found if found.size else None
     x, steps, found_units = state.x, state.suited_steps(), None
     raised = bool(state.project and not rises.any() and (yield from state.raised()))
-    if brief.unit and repeatable and state.f < inf:
+    if (brief.unit or state.levelled) and repeatable and state.f < inf:
         found_units = yield from state.gauge()
     return Finding(
         state.checked,

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._kernels.stopping import EPS
 from .._native.jit import Floats
+from .._problem.constraints import EQUALITY_TOLERANCE
 from .._problem.parsing import LARGEST
 from .._problem.settings import Settings
 from .._problem.space import Space
@@ -22,6 +23,7 @@ _HARM = 3.0  # times the largest gain, for a step that gains nothing
 _SENSIBLE = 30  # a box up to this many times as wide as the scale of x0 is the range to search
 _NO_BOUND = 1e4  # one this many times as wide as the step only stands for "any size"
 _DECADES = 24  # by which a step may differ from its guess
+_BLIND = 8  # such decades
 _ROUNDING = 1e-13  # of the guess: a shorter step counts only if it gains
 _MATERIAL = 1e-3  # this share of the value
 _MOST = 100  # variables: above, the probes would cost as much as a hundred generations
@@ -86,11 +88,15 @@ def _merit(settings: Settings, at_x0: Probed) -> Callable[[Probed], Floats]:
     if not constraints:
         return lambda probed: probed.values
     first = constraints.violations(at_x0.G[0])
-    violated = (first > 0) & (first < inf)
+    # A violation that is tiny for its constraint would make any step look ruinous.
+    space = settings.space
+    scale = constraints.scale(space, space.x0, guess(space))
+    violated = (first > EQUALITY_TOLERANCE * scale) & (first < inf)
+    allowed = np.where(constraints.equal, inf, first)
     if violated.any():
         return lambda p: (constraints.violations(p.G)[:, violated] / first[violated]).sum(axis=1)
     # No single variable can move without breaking an equality, so those do not count.
-    return lambda p: np.where((p.G[:, ~constraints.equal] <= 0).all(axis=1), p.values, inf)
+    return lambda p: np.where((allowed >= p.G).all(axis=1), p.values, inf)
 
 
 def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
@@ -107,7 +113,7 @@ def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
     gains, effects = np.zeros((2, real.size))
     active = np.arange(real.size)
     trial = start.copy()
-    for decade in range(_DECADES):
+    for decade in range(2 * _DECADES):
         columns, h = real[active], trial[active]
         ends = np.clip([x0[columns] - h, x0[columns] + h], low[columns], high[columns])
         X = along_axes(x0, np.tile(columns, 2), ends.ravel())
@@ -140,8 +146,12 @@ def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
         blind = (way < 0) & unseen
         steps[active[blind]] = start[active[blind]] if not gains.any() else 10 * h[blind]
         direction[active] = np.where(grow, 1, -1)
-        trial[active] = np.where(grow, np.minimum(10 * h, widest[active]), h / 10)
-        active = active[grow | shrink]
+        # A start that has shown no effect for so long may only stand for 0.
+        longer = np.maximum(10 * h, _ROUNDING * (unseen & (decade >= _BLIND)))
+        trial[active] = np.where(grow, np.minimum(longer, widest[active]), h / 10)
+        late = (gain == 0) | shrink if decade >= _DECADES - 1 else np.zeros(h.size, bool)
+        steps[active[late & (grow | shrink)]] = start[active[late & (grow | shrink)]]
+        active = active[(grow | shrink) & ~late]
         if not active.size:
             break
     lost = np.union1d(active, np.flatnonzero((effects <= visible) & (direction >= 0)))

@@ -68,8 +68,10 @@ def gauge(
     first: Floats,
     logs: NDArray[np.bool_],
     usual: float = inf,
+    least: float = 0.0,
 ) -> Procedure[Gauge | None]:
-    """None unless the values vary far less than by `usual`, the unit that the run has assumed."""
+    """None unless the values vary far less than by `usual`, the unit that the run has assumed.
+    The unit is no less than `least`."""
     real = ~space.integer & (space.width > 0)
     own = np.where(logs, _SHARE, _SHARE * abs(x)) * real
     if not own.any():
@@ -78,7 +80,7 @@ def gauge(
     if usual < inf:  # a penalty may have set it
         large = (changes > abs(f) / _SHARE) & (changes < inf)
         changes = yield from _without_jumps(values, space, x, f, own * large, changes)
-    unit = float(changes.max(initial=0.0, where=changes < inf)) / _SHARE
+    unit = max(least, float(changes.max(initial=0.0, where=changes < inf)) / _SHARE)
     if not 0 < unit < usual / _SHORTER:
         return None
     # A variable near 0 has no size to go by, and gets the longest step that keeps to the unit.
@@ -89,5 +91,5 @@ def gauge(
     while long.any():
         long &= (yield from effects(values, space, x, f, steps * long)) > unit
         steps[long] = np.maximum(steps / _SHORTER, own)[long]
-        long &= steps > np.maximum(own, 1e-40 * first)
+        long &= steps > np.maximum(own, 1e-40 * first * (not least))
     return Gauge(unit, steps)

@@ -111,14 +111,15 @@ class Projection:
         A = np.vstack([rows, -rows[equal]])
         b = np.concatenate([(upper - inside - g) / norms, ((g - lower - inside) / norms)[equal]])
         down, up = ((limit[real] - x[real]) / self._sizes for limit in (space.low, space.high))
-        held = np.zeros(real.size, bool)
+        held, step = np.zeros(real.size, bool), None
         while (d := _shortest(A, b)) is not None:  # bounds join as they get in the way
+            step = d * self._sizes
             if not (out := np.flatnonzero(((d < down) | (d > up)) & ~held)).size:
-                return np.asarray(d * self._sizes)
+                break
             held[out], signs = True, np.where(d > up, 1.0, -1.0)[out]
             A = np.vstack([A, along_axes(np.zeros(real.size), out, signs)])
             b = np.concatenate([b, np.where(signs > 0, up[out], -down[out])])
-        return None
+        return step  # where a bound leaves no inside to aim at, clipping may still meet both
 
     def beyond(self, x: Floats, binding: NDArray[np.bool_], factor: float) -> Floats:
         """x pushed outwards across the binding inequalities. Its projection lies on all of them."""
@@ -229,9 +230,23 @@ class Projection:
 
     def __call__(self, x: Floats) -> tuple[Floats, bool]:
         """A point near x that is closer to feasible, and whether it is feasible."""
-        space, real, x = self._space, self._real, x.copy()
-        best, least = x.copy(), inf
+        best, feasible = self._newton(x.copy(), snap=False)
+        if feasible or (self._snapped(best) == best).all():
+            return best, feasible
+        snapped, feasible = self._newton(best, snap=True)
+        return snapped if feasible else best, feasible
+
+    def _snapped(self, x: Floats) -> Floats:
+        """x on the bounds that hold it. Only the bound itself may be feasible, as for p ≥ 0 with
+        the constraint p ≤ 0 of a switch that is off."""
+        for bound in self._space.low, self._space.high:
+            x = np.where(abs(x - bound) < _ACTIVE * self.sizes, bound, x)
+        return x
+
+    def _newton(self, x: Floats, snap: bool) -> tuple[Floats, bool]:
+        space, real, best, least = self._space, self._real, x.copy(), inf
         for attempt in range(_ITERATIONS):
+            x = self._snapped(x) if snap else x
             g = self._constraints(x[None])[0]
             excess = np.maximum(g - self._upper, self._lower - np.maximum(g, -1e300))
             if (excess <= 0).all():

@@ -167,6 +167,7 @@ def still_feasible(settings: Settings, run: Run, steps: Floats) -> bool:
         flat.space,
         settings.space.flatten(tally.best_x),
         steps,
+        mean_and_stds(run)[1],
         settings.space.log & ~flat.space.log,
     )
     violations = flat.constraints.violations(standing.g)

@@ -287,7 +287,7 @@ class Search:
 
     def _review(self, finding: Finding | None) -> None:
         settings, run, verdict, steps = self.settings, self.run, self.verdict, self.course.steps
-        if not finding:
+        if not (finding or verdict.converged(run.tally)):
             self._rescale_constraints()
         if settings.noise:
             x = self.mean if not finding else settings.space.unflatten(finding.x).copy()

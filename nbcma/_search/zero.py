@@ -18,6 +18,11 @@ from .probing import Probed, Procedure, evaluate, reach
 from .residue import is_residue
 from .vanishing import GONE, Descent, Shape
 
+# Of the variables near 0. An objective may divide by their powers, so the last two are for a value
+# that is still above ftol.
+_NEARER = 1e-90, 1e-140, 1e-290
+_LEVEL = 1e-3  # relative: a change over a decade of x that is no longer a fall
+
 
 class Point:
     """The point x of a check, with the value f. It moves as lower values are found."""
@@ -27,6 +32,7 @@ class Point:
         self.decisive = max(brief.slack, brief.decisive)
         self.vanished = False  # whether the value fell to nothing
         self.zero = False  # whether it did so at the origin, and still falls there
+        self.levelled = 0.0  # what it fell from, if it levels off there at a value that is not 0
         self.falling = False  # whether a descent has tried, and it has not vanished yet
         self.isolated = False  # whether it is known that no level valley passes
         self.residue: bool | None = None  # whether the value is only rounding, once that is known
@@ -63,12 +69,24 @@ class Point:
         zero = abs(brief.mean) < np.minimum(digits, 1e-4 * brief.steps)
         if not zero.any():
             return False
-        shrink = np.where(zero & ~space.integer, [[1e-40], [1e-39]], 1.0)
-        X = np.clip(shrink * self.x, space.low, space.high)
-        if gone := abs(value := float(self._merits((yield X[:1]))[0])) <= GONE * first:
-            self.x, self.f = X[0], value
-            self.zero = bool(0 < 2 * value < self._merits((yield X[1:]))[0] < inf)
-        return gone
+        x, zero = self.x, zero & ~space.integer
+
+        def shrunk(*shares: float) -> Floats:
+            return np.clip(np.where(zero, np.outer(shares, x), x), space.low, space.high)
+
+        if abs(value := float(self._merits((yield shrunk(1e-40)))[0])) > GONE * first:
+            return False
+        self.x, self.f = shrunk(1e-40)[0], value
+        self.zero = bool(0 < 2 * value < self._merits((yield shrunk(1e-39)))[0] < inf)
+        for share in _NEARER if value else ():
+            outer, inner = self._merits((yield shrunk(10 * share, share))).tolist()
+            if abs(outer - inner) < _LEVEL * abs(inner):
+                self.zero, self.levelled = False, first
+            if fell := inner < self.f:
+                self.x, self.f = shrunk(share)[0], inner
+            if self.levelled or not fell or inner <= self.settings.limits.ftol:
+                break
+        return True
 
     def _vanishes(self, shape: Shape) -> Procedure[bool]:
         """Whether the value goes all the way to 0. The point moves as far as it does."""

@@ -1,0 +1,103 @@
+"""Starts at 0, on a tiny bound or at 1 say nothing about the size of a variable."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint
+
+from nbcma import minimize
+
+seeds = pytest.mark.parametrize("seed", range(2))
+
+# H2, O2, H2O, H, O and OH: their potentials, and the atoms in them.
+POTENTIALS = np.array([0, 0, -23.2, 19.9, 19.3, 2.8])
+BALANCE = LinearConstraint([[2, 0, 2, 1, 0, 1], [0, 2, 1, 0, 1, 1]], [2, 1.5], [2, 1.5])
+
+
+@seeds
+@pytest.mark.parametrize(
+    ("trace", "options"),
+    [
+        (1e-30, {}),
+        (1e-300, {}),
+        (1e-30, {"sigma0": [0.1] * 2 + [1e-31] * 4}),
+        (1e-10, {"log": True}),
+    ],
+)
+def test_products_that_start_on_a_tiny_bound(trace, options, seed):
+    result = minimize(
+        lambda x: x @ (POTENTIALS + np.log(x / x.sum())),
+        [1, 0.75] + [trace] * 4,
+        bounds=[(trace, 10)],
+        constraints=BALANCE,
+        rng=seed,
+        **options,
+    )
+    assert result.success
+    assert result.fun == pytest.approx(-23.8255, abs=1e-4)
+
+
+@seeds
+@pytest.mark.parametrize("sigma0", [None, [1, 1e-201]])
+def test_a_tiny_start_without_constraints(sigma0, seed):
+    result = minimize(lambda x: ((x - 2) ** 2).sum() + 1, [1, 1e-200], sigma0, rng=seed)
+    assert result.success
+    assert_allclose(result.x, 2, rtol=1e-4)
+
+
+@seeds
+@pytest.mark.parametrize(
+    "decades", [(-40, -40), (-25, -50), (-80, -80), (-65, -130), (-130, -130), (0, 50), (30, 60)]
+)
+def test_a_linear_fit_from_ones(decades, seed):
+    t, units = np.linspace(0.1, 3, 20), 10.0 ** np.array(decades)
+    basis = np.c_[t, t * t]
+    y = basis @ [1.3, -0.7] + np.random.default_rng(0).normal(0, 0.01, t.size)
+    result = minimize(lambda p: ((basis @ (p / units) - y) ** 2).sum(), [1, 1], rng=seed)
+    assert result.success
+    assert_allclose(result.x / units, np.linalg.lstsq(basis, y)[0], rtol=1e-5)
+
+
+@seeds
+@pytest.mark.parametrize("unit", [1e-7, 1e-12])
+@pytest.mark.parametrize("top", [1e6, 1e12])
+def test_a_wide_box_does_not_loosen_an_equality(top, unit, seed):
+    """Problem 9 of Hock and Schittkowski. At its start the second variable has no effect."""
+    result = minimize(
+        lambda x: np.sin(np.pi * x[0] / 12) * np.cos(np.pi * x[1] / 16),
+        [0, 0],
+        bounds=[(-10, 10), (-top, top)],
+        constraints=LinearConstraint([4 * unit, -3 * unit], 0, 0),
+        rng=seed,
+    )
+    assert result.success
+    assert 4 * result.x[0] == pytest.approx(3 * result.x[1], rel=1e-4)
+
+
+@seeds
+def test_a_start_that_misses_one_equality_only_by_rounding(seed):
+    def acetic_acid(x):
+        h, oh, ion, acid = x
+        return [h * oh - 1e-14, h * ion - 1.8e-5 * acid, ion + acid - 0.1, h - oh - ion]
+
+    balances = {"type": "eq", "fun": acetic_acid}
+    x0 = [1e-7, 1e-7, 0.05, 0.05]
+    result = minimize(lambda x: 0.0, x0, bounds=[(0, 1)], constraints=balances, rng=seed)
+    assert result.success
+    assert result.x[0] == pytest.approx(1.3327e-3, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_idle_generator_is_switched_off(seed):
+    """Its power must then be 0 exactly, where the constraint meets the bound."""
+    limits = LinearConstraint(np.c_[-2.5e8 * np.eye(3), np.eye(3)], ub=0)
+    result = minimize(
+        lambda x: x @ [500, 300, 100, 10e-6, 14e-6, 25e-6],
+        [1, 1, 1, 0, 0, 0],
+        bounds=[(0, 1)] * 3 + [(0, None)] * 3,
+        integrality=np.arange(6) < 3,
+        constraints=[limits, LinearConstraint(np.arange(6) >= 3, lb=3.2e8)],
+        rng=seed,
+    )
+    assert result.success
+    assert ((result.x[3:] > 1) == result.x[:3]).all()
