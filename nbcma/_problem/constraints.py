@@ -25,7 +25,7 @@ EQUALITY_TOLERANCE = 1e-6
 # The scales of a constraint for which that tolerance holds as it is. Below them it is 1e-6 of
 # the scale, and above them 1e-9.
 _SMALL, _LARGE = 0.1, 1e3
-
+_NEAR_ZERO = 1e4  # deviations of a run: within them a variable may be on its way to 0
 
 _COMPILED = 16  # constraint objects: the loop is compiled for each list of them
 
@@ -206,9 +206,8 @@ class Constraints:
         if not self.equal.any():
             return np.zeros(self.equal.size)
         most = np.maximum(10 * steps, 1e-5 * abs(x))
-        typical = np.maximum(
-            abs(x), np.minimum(np.where(space.x0, abs(space.x0), steps), stds / EQUALITY_TOLERANCE)
-        )
+        start = np.where(space.x0, abs(space.x0), np.minimum(steps, 1.0))
+        typical = np.maximum(abs(x), np.minimum(start, _NEAR_ZERO * stds))
         scale = self.scale(space, x, np.where(logs, 1.0, np.minimum(typical, most)))
         own = self.scale(space, x, np.where(logs, 1.0, np.minimum(abs(x), most)))
         if (shrunk := self.equal & (own < 0.1 * scale)).any():

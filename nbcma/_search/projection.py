@@ -37,7 +37,11 @@ def _shortest(A: Floats, b: Floats) -> Floats | None:
         residual = E @ nnls(E, goal, maxiter=30 * E.shape[1])[0] - goal
     except (RuntimeError, np.linalg.LinAlgError):
         return None
-    return -size * residual[:-1] / residual[-1] if abs(residual[-1]) > 1e-13 else None
+    if not abs(residual[-1]) > 1e-13:
+        return None
+    d = -residual[:-1] / residual[-1]
+    # Where there is no such d, rounding can leave a residual that stands for none.
+    return size * d if (E.T @ np.r_[d, -1.0] > -0.1).all() else None
 
 
 class Projection:

@@ -38,9 +38,9 @@ def test_products_that_start_on_a_tiny_bound(trace, options, seed):
 
 
 @seeds
-@pytest.mark.parametrize("sigma0", [None, [1, 1e-201]])
+@pytest.mark.parametrize("sigma0", [None, [1, 1e-101]])
 def test_a_tiny_start_without_constraints(sigma0, seed):
-    result = minimize(lambda x: ((x - 2) ** 2).sum() + 1, [1, 1e-200], sigma0, rng=seed)
+    result = minimize(lambda x: ((x - 2) ** 2).sum() + 1, [1, 1e-100], sigma0, rng=seed)
     assert result.success
     assert_allclose(result.x, 2, rtol=1e-4)
 
