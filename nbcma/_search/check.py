@@ -18,7 +18,7 @@ from .curvature import FAINT, hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .findings import Brief, Finding
 from .first_steps import scales
-from .gauge import Gauge, gauge
+from .gauge import Gauge, effects, gauge
 from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
 from .probing import NOISE, Log, Procedure, evaluate, reach
@@ -31,6 +31,8 @@ from .vicinity import Vicinity
 _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
 _SAME = 1e-12  # relative: a move that only lowers what the rounding of x has left
+_FAR = 1e3  # times a variable's size and step: an extent that may be far too long
+_BOUNDED = 10.0  # times the value: a change over that extent which no wall makes
 _ROUNDINGS = 30  # of x: by so much may the steps of a Hessian seem to be off
 
 
@@ -130,13 +132,26 @@ class _Check(Axes):
             bends.append(sum(rise.tolist()))
         return bends[0] if bends else 0.0
 
+    def _scales(self) -> Procedure[Floats]:
+        """A start at 0 gets an extent for ordinary units. That is too long if the values have
+        levelled off within it, as a potential does: steep walls would have gone on rising."""
+        space, steps = self.settings.space, self.brief.steps
+        sizes, own = scales(space, self.x, steps), np.maximum(abs(self.x), steps)
+        guessed = (space.x0 == 0) & ~(space.integer | self.brief.logs) & (sizes[1] > _FAR * own)
+        if guessed.any():
+            found = yield from effects(self._values, space, self.x, self.f, sizes[1] * guessed)
+            sizes[1] = np.where(
+                guessed & (found > 0) & (found < _BOUNDED * abs(self.f)), own, sizes[1]
+            )
+        return sizes
+
     def unkink(self) -> Procedure[None]:
         """The kinks of a point that no constraint holds."""
         space, brief = self.settings.space, self.brief
         if not (stakes := self._stakes()):
             return
         plain = Plain(space, brief.logs, np.fmax(self.x, self.edges))
-        u, sizes = plain.exp(self.x), scales(space, self.x, brief.steps)
+        u, sizes = plain.exp(self.x), (yield from self._scales())
         sizes = np.where(brief.logs, [u, np.maximum(u, plain.exp(space.x0))], sizes)
         with np.errstate(all="ignore"):
             clear = self.rungs.clear_steps() * np.where(brief.logs, u, 1.0)

@@ -314,7 +314,7 @@ class Verdict:
                 return Action.CHECK
             return self._close(failure, best, 0.0)
 
-        high = finding.flat and abs(best) > run.penalty.standing.usual > 0
+        high = finding.flat and best > (1 + _COARSE) * run.penalty.standing.usual > 0
         if finding.raised or (high and not improved):
             return self._close("flat", best, 0.0)  # a plateau above other values: failures, perhaps
         if not finding.repeatable and not (claims and end.sure and not above):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
+from scipy.spatial.distance import pdist
 
 from nbcma import minimize
 
@@ -101,3 +102,27 @@ def test_an_idle_generator_is_switched_off(seed):
     )
     assert result.success
     assert ((result.x[3:] > 1) == result.x[:3]).all()
+
+
+@seeds
+@pytest.mark.parametrize("unit", [1, 1e-10])
+def test_a_cluster_that_can_turn_freely_in_metres(unit, seed):
+    def lennard_jones(x):
+        attraction = (3.4 * unit / pdist(x.reshape(-1, 3))) ** 6
+        return 4 * np.sum(attraction**2 - attraction)
+
+    result = minimize(
+        lennard_jones, unit * np.array([0, 0, 0, 4, 0, 0, 0, 4, 0, 4, 4, 0]), rng=seed
+    )
+    assert result.success
+    assert result.fun == pytest.approx(-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("offset", [-3, 3])
+def test_a_corner_at_the_origin_is_no_plateau(offset, seed):
+    line = LinearConstraint([4e-9, -3e-9], 0, 0)
+    options = {"bounds": [(0, 10), (0, 1e6)], "constraints": line, "rng": seed}
+    result = minimize(lambda x: offset + x[0] + x[1] ** 2, [1, 1], **options)
+    assert result.success
+    assert result.fun == pytest.approx(offset)
