@@ -12,7 +12,7 @@ import numpy as np
 from .._kernels.stopping import EPS
 from .._native.jit import Floats
 from .._problem.constraints import EQUALITY_TOLERANCE
-from .._problem.parsing import LARGEST
+from .._problem.parsing import LARGEST, Mask
 from .._problem.settings import Settings
 from .._problem.space import Space
 from .probing import NOISE, Probed, Procedure, along_axes, evaluate, reach
@@ -22,7 +22,7 @@ _NEAR = 0.1  # of |x0|, for the probes: on NIST's regressions longer steps end i
 _HARM = 3.0  # times the largest gain, for a step that gains nothing
 _SENSIBLE = 30  # a box up to this many times as wide as the scale of x0 is the range to search
 _NO_BOUND = 1e4  # one this many times as wide as the step only stands for "any size"
-_DECADES = 24  # by which a step may differ from its guess
+_DECADES = 24  # by which a step may differ from its guess, or twice as many while one gains
 _BLIND = 8  # such decades
 _ROUNDING = 1e-13  # of the guess: a shorter step counts only if it gains
 _MATERIAL = 1e-3  # this share of the value
@@ -82,7 +82,7 @@ def needs_survey(space: Space) -> bool:
     return space.n <= _MOST and bool(unclear.any())
 
 
-def _merit(settings: Settings, at_x0: Probed) -> Callable[[Probed], Floats]:
+def _merit(settings: Settings, at_x0: Probed, logs: Mask) -> Callable[[Probed], Floats]:
     """What the probes compare: the value, or the violations if x0 has any."""
     constraints = settings.constraints
     if not constraints:
@@ -90,7 +90,7 @@ def _merit(settings: Settings, at_x0: Probed) -> Callable[[Probed], Floats]:
     first = constraints.violations(at_x0.G[0])
     # A violation that is tiny for its constraint would make any step look ruinous.
     space = settings.space
-    scale = constraints.scale(space, space.x0, guess(space))
+    scale = constraints.scale(space, space.x0, guess(space) * ((space.x0 != 0) | logs))
     violated = (first > EQUALITY_TOLERANCE * scale) & (first < inf)
     allowed = np.where(constraints.equal, inf, first)
     if violated.any():
@@ -99,8 +99,9 @@ def _merit(settings: Settings, at_x0: Probed) -> Callable[[Probed], Floats]:
     return lambda p: np.where((allowed >= p.G).all(axis=1), p.values, inf)
 
 
-def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
-    """Steps for a run near x0, and steps for runs that look further."""
+def survey(settings: Settings, seed: int, logs: Mask) -> Procedure[tuple[Floats, Floats]]:
+    """Steps for a run near x0, and steps for runs that look further. The variables in `logs` stand
+    for logarithms."""
     space, x0 = settings.space, settings.space.x0
     if not needs_survey(space):
         return guess(space), guess(space)
@@ -119,7 +120,7 @@ def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
         X = along_axes(x0, np.tile(columns, 2), ends.ravel())
         probed = yield from evaluate(X if decade else np.vstack([X, x0, x0, x0]), settings.popsize)
         if not decade:
-            merit = _merit(settings, Probed(probed.values[-1:], probed.G[-1:]))
+            merit = _merit(settings, Probed(probed.values[-1:], probed.G[-1:]), logs)
             least, f0, most = np.sort(merit(probed)[-3:])
             if f0 == inf:
                 return guess(space), guess(space)
@@ -144,15 +145,15 @@ def survey(settings: Settings, seed: int) -> Procedure[tuple[Floats, Floats]]:
         # Without a gain, a step shrinks until it does no more harm than the others do good.
         shrink = (way <= 0) & (gain == 0) & ~unseen & (effect > _HARM * gains.max())
         blind = (way < 0) & unseen
-        steps[active[blind]] = start[active[blind]] if not gains.any() else 10 * h[blind]
+        # Walls on both sides of x0, as where constraints meet, give no scale.
+        useful = gains.any() & (h > _ROUNDING * abs(x0[columns]))
+        steps[active[blind]] = np.where(useful, 10 * h, start[active])[blind]
         direction[active] = np.where(grow, 1, -1)
         # A start that has shown no effect for so long may only stand for 0.
         longer = np.maximum(10 * h, _ROUNDING * (unseen & (decade >= _BLIND)))
         trial[active] = np.where(grow, np.minimum(longer, widest[active]), h / 10)
-        late = (gain == 0) | shrink if decade >= _DECADES - 1 else np.zeros(h.size, bool)
-        steps[active[late & (grow | shrink)]] = start[active[late & (grow | shrink)]]
-        active = active[(grow | shrink) & ~late]
-        if not active.size:
+        active = active[grow | shrink]
+        if not active.size or (decade >= _DECADES - 1 and not (grow & (gain > 0)).any()):
             break
     lost = np.union1d(active, np.flatnonzero((effects <= visible) & (direction >= 0)))
     steps[lost] = start[lost]  # no scale was found

@@ -436,7 +436,7 @@ class Search:
     def _make_procedure(self) -> Procedure[object]:
         run, log, space, flat = self.run, self.log, self.settings.space, self.settings.flat
         if log.name == "survey":
-            return first_steps.survey(flat, log.seed)
+            return first_steps.survey(flat, log.seed, space.log & ~space.integer)
         log = replace(log, x=space.flatten(log.x))
         if log.name == "explore":
             return self.portfolio.explore(flat, log, self.course.steps, self.course.wide)
