@@ -25,6 +25,7 @@ EQUALITY_TOLERANCE = 1e-6
 # The scales of a constraint for which that tolerance holds as it is. Below them it is 1e-6 of
 # the scale, and above them 1e-9.
 _SMALL, _LARGE = 0.1, 1e3
+_LEAST = 2e-6  # of a variable: 1e-9 of this is some 10 roundings
 _NEAR_ZERO = 1e4  # deviations of a run: within them a variable may be on its way to 0
 
 _COMPILED = 16  # constraint objects: the loop is compiled for each list of them
@@ -180,6 +181,14 @@ class Constraints:
             changes = abs(G[1:] - G[0])
         return np.asarray(10 * np.where(changes < inf, changes, 0.0).max(axis=0))
 
+    def homogeneous(self, space: Space, x: Floats, logs: Mask) -> Mask:
+        """Which g grow as a power along the ray through x, and so have no constant term."""
+        doublings = np.arange(3.0)[:, None] * ~space.integer
+        X = np.where(logs, x + np.log(2) * doublings, x * 2**doublings)
+        one, two, four = self(np.clip(X, space.low, space.high))
+        with np.errstate(all="ignore"):
+            return np.asarray((two / one > 1.1) & (abs(four / two * one / two - 1) < 1e-6))
+
     def _plateau_scale(self, space: Space, x: Floats, logs: Mask) -> Floats:
         """For a g without a slope at x: its constant term if logarithmic variables have vanished
         from it, and else its limit or its change between x, x0 and points far off."""
@@ -205,11 +214,16 @@ class Constraints:
             return np.asarray(self.ctol[self.source])
         if not self.equal.any():
             return np.zeros(self.equal.size)
-        most = np.maximum(10 * steps, 1e-5 * abs(x))
+        # No more of a variable counts than the way to it: the rest may be the offset of a clock.
+        way = np.maximum(abs(x - space.x0), _NEAR_ZERO * stds)
+        most = np.maximum(np.minimum(10 * steps, way), _LEAST * abs(x))
         start = np.where(space.x0, abs(space.x0), np.minimum(steps, 1.0))
         typical = np.maximum(abs(x), np.minimum(start, _NEAR_ZERO * stds))
-        scale = self.scale(space, x, np.where(logs, 1.0, np.minimum(typical, most)))
-        own = self.scale(space, x, np.where(logs, 1.0, np.minimum(abs(x), most)))
+        near = np.maximum(10 * steps, _LEAST * abs(x))
+        scale, own, large = (
+            self.scale(space, x, np.where(logs, 1.0, np.minimum(size, limit)))
+            for size, limit in ((typical, near), (abs(x), near), (abs(x), most))
+        )
         if (shrunk := self.equal & (own < 0.1 * scale)).any():
             origin = np.where(logs, x - 50.0, np.where(space.integer, x, 1e-20 * x))
             constant = abs(self(np.clip(origin, space.low, space.high)[None])[0])
@@ -217,7 +231,7 @@ class Constraints:
             scale = np.where(known, np.minimum(scale, np.maximum(own, constant)), scale)
         if (level := self.equal & (scale == 0)).any():
             scale = np.where(level, self._plateau_scale(space, x, logs), scale)
-        factor = np.where((scale > 0) & (scale < _SMALL), scale, np.maximum(1.0, own / _LARGE))
+        factor = np.where((scale > 0) & (scale < _SMALL), scale, np.maximum(1.0, large / _LARGE))
         return np.asarray(EQUALITY_TOLERANCE * factor * self.equal)
 
     def digest(self) -> str:

@@ -10,7 +10,7 @@ from math import inf
 import numpy as np
 
 from .._kernels.stopping import EPS
-from .._native.jit import Floats
+from .._native.jit import Floats, Ints
 from .._problem.constraints import EQUALITY_TOLERANCE
 from .._problem.parsing import LARGEST, Mask
 from .._problem.settings import Settings
@@ -27,6 +27,8 @@ _BLIND = 8  # such decades
 _ROUNDING = 1e-13  # of the guess: a shorter step counts only if it gains
 _MATERIAL = 1e-3  # this share of the value
 _MOST = 100  # variables: above, the probes would cost as much as a hundred generations
+
+_Merit = Callable[[Probed], Floats]
 
 
 def _boxed(space: Space) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
@@ -82,37 +84,50 @@ def needs_survey(space: Space) -> bool:
     return space.n <= _MOST and bool(unclear.any())
 
 
-def _merit(settings: Settings, at_x0: Probed, logs: Mask) -> Callable[[Probed], Floats]:
-    """What the probes compare: the value, or the violations if x0 has any."""
-    constraints = settings.constraints
+def _merits(settings: Settings, logs: Mask) -> list[_Merit]:
+    """What the probes compare: the violations if x0 has any, and then the value."""
+    constraints, space, x0 = settings.constraints, settings.space, settings.space.x0
     if not constraints:
-        return lambda probed: probed.values
-    first = constraints.violations(at_x0.G[0])
-    # A violation that is tiny for its constraint would make any step look ruinous.
-    space = settings.space
-    scale = constraints.scale(space, space.x0, guess(space) * ((space.x0 != 0) | logs))
-    violated = (first > EQUALITY_TOLERANCE * scale) & (first < inf)
-    allowed = np.where(constraints.equal, inf, first)
-    if violated.any():
-        return lambda p: (constraints.violations(p.G)[:, violated] / first[violated]).sum(axis=1)
-    # No single variable can move without breaking an equality, so those do not count.
-    return lambda p: np.where((allowed >= p.G).all(axis=1), p.values, inf)
+        return [lambda probed: probed.values]
+    g = constraints(x0[None])[0]
+    first = constraints.violations(g)
+    # A constraint through x0 or through the origin does not tell how far to go.
+    scale = constraints.scale(space, x0, guess(space) * ((x0 != 0) | logs))
+    clear = (abs(g) > EQUALITY_TOLERANCE * scale) & ~constraints.homogeneous(space, x0, logs)
+    violated, kept = clear & (first > 0) & (first < inf), clear & (first == 0)
+    return [
+        lambda p: (constraints.violations(p.G)[:, violated] / first[violated]).sum(axis=1),
+        lambda p: np.where((p.G[:, kept] <= 0).all(axis=1), p.values, inf),
+    ][not violated.any() :]
 
 
 def survey(settings: Settings, seed: int, logs: Mask) -> Procedure[tuple[Floats, Floats]]:
     """Steps for a run near x0, and steps for runs that look further. The variables in `logs` stand
     for logarithms."""
-    space, x0 = settings.space, settings.space.x0
+    space, local = settings.space, guess(settings.space)
     if not needs_survey(space):
-        return guess(space), guess(space)
+        return local, local.copy()
     real = space.free[~space.integer[space.free]]
+    for k, merit in enumerate(_merits(settings, logs)):
+        if not real.size or not (found := (yield from _scan(settings, merit, real, seed))):
+            return _with_box(space, _within(space, local)) if k else (local, local.copy())
+        steps, seen = found
+        local[real], real = np.where(seen | (not k), steps, local[real]), real[~seen]
+    return _with_box(space, _within(space, local))
+
+
+def _scan(
+    settings: Settings, merit: _Merit, real: Ints, seed: int
+) -> Procedure[tuple[Floats, Mask] | None]:
+    """Steps for these variables, and whether each had an effect. None if x0 has no merit."""
+    space, x0 = settings.space, settings.space.x0
     start = _within(space, _local_guess(space, _NEAR))[real]
     start *= np.random.default_rng(seed).uniform(0.8, 1.0, real.size)  # never in step with a period
     low, high = reach(space, x0)
     steps, widest = start.copy(), np.minimum(space.width[real] / 4, LARGEST)
     direction = np.zeros(real.size)  # 1 while a step grows and -1 while it shrinks
     gains, effects = np.zeros((2, real.size))
-    active = np.arange(real.size)
+    active, seen = np.arange(real.size), np.zeros(real.size, bool)
     trial = start.copy()
     for decade in range(2 * _DECADES):
         columns, h = real[active], trial[active]
@@ -120,10 +135,9 @@ def survey(settings: Settings, seed: int, logs: Mask) -> Procedure[tuple[Floats,
         X = along_axes(x0, np.tile(columns, 2), ends.ravel())
         probed = yield from evaluate(X if decade else np.vstack([X, x0, x0, x0]), settings.popsize)
         if not decade:
-            merit = _merit(settings, Probed(probed.values[-1:], probed.G[-1:]), logs)
             least, f0, most = np.sort(merit(probed)[-3:])
             if f0 == inf:
-                return guess(space), guess(space)
+                return None
             # A difference is real if it stands out from rounding and from noise.
             visible = max(1e3 * EPS * abs(f0), 10 * min(f0 - least, most - f0))
             noisy = settings.noise or most - least > NOISE * abs(f0)
@@ -135,6 +149,7 @@ def survey(settings: Settings, seed: int, logs: Mask) -> Procedure[tuple[Floats,
         with np.errstate(invalid="ignore"):  # the parabola through the three values, at 10 h
             further = ~(change.sum(axis=0) > 0.15 * gain) | (ends == x0[columns]).any(axis=0)
         way, unseen = direction[active], effect <= visible
+        seen[active] |= ~unseen
         # A longer step stands if it gains three times as much, or if nothing was seen before.
         taken = (way <= 0) | (effects[active] <= visible) | (gain >= 3 * gains[active])
         chosen = active[taken]
@@ -157,9 +172,7 @@ def survey(settings: Settings, seed: int, logs: Mask) -> Procedure[tuple[Floats,
             break
     lost = np.union1d(active, np.flatnonzero((effects <= visible) & (direction >= 0)))
     steps[lost] = start[lost]  # no scale was found
-    local = guess(space)
-    local[real] = steps
-    return _with_box(space, _within(space, local))
+    return steps, seen
 
 
 def _with_box(space: Space, local: Floats) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import UNLIMITED
 from .._kernels.distribution import measure
 from .._kernels.run import Run
-from .._kernels.stopping import NONE
+from .._kernels.stopping import NONE, REPORTS
 from .._native.jit import Floats, compiled
 from .._problem.parsing import LARGEST
 from .._problem.settings import Settings
@@ -17,6 +17,7 @@ from .._problem.space import Space
 from .._variants import Method
 from .assembly import blank
 from .mapping import box_table, mean_and_stds, to_search
+from .outcomes import CONVERGED
 
 
 @dataclass
@@ -160,14 +161,17 @@ def keep_units(old: Run, new: Run) -> None:
 
 
 def still_feasible(settings: Settings, run: Run, steps: Floats) -> bool:
-    """Take the constraints' tolerances anew at the best point, and give it up if it misses them."""
+    """Take the constraints' tolerances anew, and give up the best point if it misses them. They are
+    those at that point, or where the run has converged if that is lower."""
     flat, tally, standing = settings.flat, run.tally, run.penalty.standing
     assert flat.constraints
+    mean, stds = mean_and_stds(run)
+    lower = REPORTS[run.record.report] in CONVERGED and run.batch.low < tally.best_f
     standing.ctol[:] = flat.constraints.tolerances(
         flat.space,
-        settings.space.flatten(tally.best_x),
+        settings.space.flatten(mean if lower else tally.best_x),
         steps,
-        mean_and_stds(run)[1],
+        stds,
         settings.space.log & ~flat.space.log,
     )
     violations = flat.constraints.violations(standing.g)

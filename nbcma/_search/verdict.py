@@ -82,6 +82,7 @@ def unsettled(settings: Settings, run: Run, end: "Ending", better: Floats | None
     space, (mean, stds) = settings.space, mean_and_stds(run)
     doubt = stds if better is None else abs(better - mean)
     vague = (doubt > _DIGITS * abs(mean))[~space.integer].any()
+    vague |= end.stop == "xtol" and end.slack > SINGLE  # digits of an offset settle no value
     return bool(vague) and near_zero(settings, run, end)
 
 
