@@ -80,7 +80,7 @@ class Optimizer:
             Limits.parse(self.maxfev, self.maxiter, self.ftarget, self.xtol, self.ftol),
             Restarts.parse(self.restarts, self.max_restarts),
             _checks.flag("noise", self.noise),
-            Constraints.parse(self.constraints, self.ctol, space.x0),
+            Constraints.parse(self.constraints, self.ctol, space),
             ends=False,
         )
         search = Search(with_variant(with_popsize(settings, self.popsize), self.variant), words)

@@ -156,7 +156,7 @@ def _constraints(saved: Snapshot, given: Any, space: Space) -> Constraints | Non
         raise ValueError(
             "a file cannot hold the functions of its constraints: pass constraints= too"
         )
-    constraints = Constraints.parse(given, ctol if ctol.size else None, space.x0)
+    constraints = Constraints.parse(given, ctol if ctol.size else None, space)
     if not linear and digest != (constraints.digest() if constraints else ""):
         raise ValueError("it belongs to a different set-up, with other constraints")
     return constraints

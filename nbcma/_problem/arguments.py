@@ -93,7 +93,7 @@ class Arguments:
             ),
             Restarts.parse(self.restarts, self.max_restarts),
             _checks.flag("noise", self.noise),
-            Constraints.parse(self.constraints, self.ctol, space.x0),
+            Constraints.parse(self.constraints, self.ctol, space),
             ends=True,
             history=bool(self.history),
         )

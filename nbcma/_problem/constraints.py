@@ -118,15 +118,21 @@ def _block(name: str, constraint: Any, n: int) -> _Block:
     )
 
 
+def _pattern(n: int) -> Floats:
+    """Three steps of at most 1 in each variable, in no special direction."""
+    return np.sin(np.outer([1.0, 2.0, 3.0], np.arange(1.0, n + 1) ** 2))
+
+
 class Constraints:
     """All of a problem's constraints. They are evaluated once at x0, to learn their number."""
 
     to_user: Callable[[Floats], Floats] | None = None  # for points in other coordinates
 
-    def __init__(self, given: list[Any], ctol: Any, x0: Floats) -> None:
-        self.given = given
+    def __init__(self, given: list[Any], ctol: Any, space: Space) -> None:
+        self.given, x0 = given, space.x0
         blocks = [_block(f"constraints[{i}]", one, x0.size) for i, one in enumerate(given)]
-        self._blocks, self._sizes = blocks, [block.c(x0[None]).shape[1] for block in blocks]
+        first = [block.c(x0[None]) for block in blocks]
+        self._blocks, self._sizes = blocks, [part.shape[1] for part in first]
         pairs = list(zip(blocks, self._sizes, strict=True))
         for i, (block, size) in enumerate(pairs):
             if {block.low.size, block.high.size} - {1, size}:
@@ -141,10 +147,24 @@ class Constraints:
         self.sign = np.repeat([1.0, -1.0], [upper.size, lower.size])
         self.returned = low.size
         self.equal = (low == high)[self.source]
+        self.equal |= self._opposed(space, self._beyond_limits(first)[0])
         self.ctol = None if ctol is None else self._per_value(ctol)
 
+    def _opposed(self, space: Space, g: Floats) -> Mask:
+        """The inequalities that come both ways. They are equalities: no sample could meet them."""
+        rows = ~self.equal & np.isfinite(g)
+        if np.unique(abs(g[rows])).size == rows.sum() or not np.isin(-g[rows], g[rows]).any():
+            return np.zeros(g.size, bool)
+        x, pattern = space.x0, abs(_pattern(space.x0.size))
+        steps = np.r_[0.1 * pattern * (abs(x) + 1), -0.1 * pattern * abs(x)]
+        steps = np.where(space.integer, np.rint(np.r_[pattern, -pattern]), steps)
+        G = np.vstack([g, self(np.clip(x + steps, space.low, space.high))]).T
+        known = set(map(tuple, G[rows].tolist()))
+        opposed = [tuple(row) in known and len(set(row)) > 1 for row in (-G).tolist()]
+        return np.asarray(rows & opposed)
+
     @classmethod
-    def parse(cls, constraints: Any, ctol: Any, x0: Floats) -> "Constraints | None":
+    def parse(cls, constraints: Any, ctol: Any, space: Space) -> "Constraints | None":
         if type(constraints) is tuple and not constraints and ctol is None:
             return None
         if ctol is not None:
@@ -155,7 +175,7 @@ class Constraints:
                 )
         if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
             constraints = [] if constraints is None else [constraints]
-        return cls(given, ctol, x0) if (given := list(constraints)) else None
+        return cls(given, ctol, space) if (given := list(constraints)) else None
 
     def after(self, mapping: Callable[[Floats], Floats]) -> "Constraints":
         """These constraints on points that `mapping` turns into those that they take now."""
@@ -174,7 +194,7 @@ class Constraints:
 
     def scale(self, space: Space, x: Floats, sizes: Floats) -> Floats:
         """How much each g changes near x when the variables change by their sizes."""
-        pattern = np.sin(np.outer([1.0, 2.0, 3.0], np.arange(1.0, x.size + 1) ** 2))
+        pattern = _pattern(x.size)
         steps = np.where(space.integer, np.rint(pattern), 0.1 * sizes * pattern)
         G = self(np.clip(np.vstack([x, x + steps, x - steps]), space.low, space.high))
         with np.errstate(invalid="ignore"):
@@ -263,6 +283,9 @@ class Constraints:
         parts = [block.c(X) for block in self._blocks]
         if [part.shape[1] for part in parts] != self._sizes:
             raise ValueError("constraints must return the same number of values at every point")
+        return self._beyond_limits(parts)
+
+    def _beyond_limits(self, parts: list[Floats]) -> Floats:
         G = self.sign * (np.concatenate(parts, axis=1)[:, self.source] - self.limit)
         return np.where(np.isnan(G), inf, G)
 

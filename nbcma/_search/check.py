@@ -18,7 +18,7 @@ from .curvature import FAINT, hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .findings import Brief, Finding
 from .first_steps import scales
-from .gauge import Gauge, effects, gauge
+from .gauge import Gauge, effects, gauge, lengthened
 from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
 from .probing import NOISE, Log, Procedure, evaluate, reach
@@ -219,11 +219,27 @@ class _Check(Axes):
         near, far = yield from self._values(np.array([self.x + 1e-3 * (start - self.x), start]))
         return bool(far < near == self.f)
 
+    def _longer_steps(self) -> Procedure[Gauge | None]:
+        """A ladder ends where its projection fails, which can be far short of any effect."""
+        brief, prices, least = self.brief, abs(self.brief.multipliers), 10 * self.decisive
+
+        def changes(X: Floats) -> Procedure[Floats]:
+            probed = yield from evaluate(X, self.settings.popsize)
+            with np.errstate(all="ignore"):
+                terms = abs(probed.G - self.g)[:, prices > 0] @ prices[prices > 0]
+                return np.asarray(abs(probed.values - self.f) + terms)
+
+        point = self.settings.space, self.x
+        steps = yield from lengthened(changes, *point, brief.steps, brief.logs, least)
+        return None if steps is None else Gauge(max(brief.unit, 1e3 * least), steps)
+
     def gauge(self) -> Procedure[Gauge | None]:
         """The units at the best probe. A value that falls to 0 at the origin has none, and one that
         levels off there is its own."""
         if self.lowest[0] < self.f:
             self.f, self.x = self.lowest
+        if self.project and (longer := (yield from self._longer_steps())):
+            return longer
         exact = self.f
         if self.brief.ctol.any():  # the whole value may have been bought with violations
             exact = float(self._merits((yield self._linearize(self.x, True)(self.x)[0][None]))[0])

@@ -17,6 +17,7 @@ from .probing import Procedure, Values, along_axes, reach
 _SHARE = 0.1  # of a variable
 _SHORTER = 100.0  # the ratio of the steps that are tried for a variable near 0
 _TOO_LONG = 1e3  # times the step that suits a variable
+_LONGEST = 1e60
 _CLIFF = 1e5  # the ratio of the effects of a step and a tenth of it, if only the first has jumped
 
 
@@ -26,8 +27,8 @@ class Gauge:
     steps: Floats  # that change them by no more than that
 
     def refutes(self, steps: Floats) -> bool:
-        """Whether some of these steps are far too long."""
-        return bool((steps > _TOO_LONG * self.steps).any())
+        """Whether some of these steps are far too long or too short."""
+        return bool(((steps > _TOO_LONG * self.steps) | (self.steps > _TOO_LONG * steps)).any())
 
 
 def effects(values: Values, space: Space, x: Floats, f: float, steps: Floats) -> Procedure[Floats]:
@@ -93,3 +94,22 @@ def gauge(
         steps[long] = np.maximum(steps / _SHORTER, own)[long]
         long &= steps > np.maximum(own, 1e-40 * first * (not least))
     return Gauge(unit, steps)
+
+
+def lengthened(
+    changes: Values, space: Space, x: Floats, first: Floats, logs: NDArray[np.bool_], least: float
+) -> Procedure[Floats | None]:
+    """Longer steps for the variables whose first cannot change the value by `least`, if longer ones
+    can by far more. `changes` gives the size of the change at each point."""
+    real = ~(space.integer | logs) & (space.width > 0)
+    found = yield from effects(changes, space, x, 0.0, first * real)
+    steps, trial, short = first.copy(), first.copy(), real & (found < least)
+    while short.any():
+        trial[short] *= _SHORTER
+        found = yield from effects(changes, space, x, 0.0, trial * short)
+        clear = short & (found > _TOO_LONG * least) & (found < inf)
+        steps[clear] = trial[clear]
+        # Without any effect, a step grows to 1e13 times its length, and at least to 1.
+        short &= (found <= _TOO_LONG * least) & (trial < np.minimum(space.width, _LONGEST))
+        short &= (found > 0) | (trial < np.maximum(1e13 * first, 1.0))
+    return steps if (steps > _TOO_LONG * first).any() else None
