@@ -1,7 +1,7 @@
 """Convex problems with linear constraints, from starts that say nothing about their units.
 
-The start is 0, 1 or tiny, and so often lies on the constraints or next to them. Many of those have no
-constant term. Some come twice, and some equalities are written as two inequalities.
+The start is 0, 1 or tiny, and so often lies on the constraints or next to them. Many of those have
+no constant term. Some come twice, and some equalities are written as two inequalities.
 """
 
 import warnings

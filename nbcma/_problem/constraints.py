@@ -120,7 +120,7 @@ def _block(name: str, constraint: Any, n: int) -> _Block:
 
 def _pattern(n: int) -> Floats:
     """Three steps of at most 1 in each variable, in no special direction."""
-    return np.sin(np.outer([1.0, 2.0, 3.0], np.arange(1.0, n + 1) ** 2))
+    return np.asarray(np.sin(np.outer([1.0, 2.0, 3.0], np.arange(1.0, n + 1) ** 2)))
 
 
 class Constraints:

@@ -27,6 +27,7 @@ _STRIDE, _FARTHEST = (
 )  # Then it goes on in longer strides, to the largest sizes in SI units
 _MOVED = 1e-3  # relative: a move that makes x another point
 _LONG = np.array([-0.1, -0.003, 0.003, 0.1])  # such moves
+_TOGETHER = np.logspace(-2, 14, 9)  # of their sizes: the steps of variables without an effect
 _HALVINGS = 40  # in search of the edge of a plateau
 
 
@@ -50,6 +51,7 @@ class Axes(Point):
         self.edges = np.full(self.x.size, np.nan)  # where each variable, going up, begins to matter
         self.curved = np.zeros(self.x.size, bool)  # whether its first rise grew fast both ways
         self.falls = np.zeros(self.x.size)  # each variable's longest step from x that gained
+        self.woken = np.zeros(self.x.size)  # steps for those that have gained only together
         self.lowest, self.basin, self.grain = (inf, self.x), False, inf
         self.rungs = Rungs(self.x, self.column, self.sign, brief.slack)
 
@@ -172,6 +174,25 @@ class Axes(Point):
         self.curved[space.free] = curved.reshape(2, space.n).all(axis=0)
         return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
 
+    def wake(self) -> Procedure[None]:
+        """Variables without any effect may have one together, as the factors of a product at 0."""
+        space, x, sizes = self.settings.space, self.x, np.maximum(abs(self.x), self.brief.steps)
+        idle = (space.width > 0) & ~(space.integer | self.brief.logs) & (not self.refuted)
+        for sides, _, rises in self.rungs:
+            idle[self.column[sides[rises != 0]]] = False
+        box, rng = reach(space, x), np.random.default_rng(0)
+        for h in _TOGETHER if idle.sum() > 1 else ():
+            Y = h * sizes * idle * rng.choice([-1.0, 1.0], (self.settings.popsize, x.size))
+            Y = np.where(np.clip(x + Y, *box) == x, -Y, Y)  # away from a bound
+            X = np.clip(x + Y, *box)
+            merits = yield from self._try(
+                np.array([self.project(y)[0] for y in X]) if self.project else X
+            )
+            if self.refuted:
+                self.woken = 0.3 * abs(self.lowest[1] - x)
+            if self.refuted or (merits > self.f + self.decisive).all():
+                return
+
     def _find_edges(self, sides: Ints, near: Floats, far: Floats, rises: Floats) -> Procedure[None]:
         """A plateau may end in a dip before it rises, as where a decay is too fast to be seen."""
         slack = self.brief.slack
@@ -236,5 +257,5 @@ class Axes(Point):
             steps[j] = 0.3 * min(distances[best], max(landing, steps[j]))
         if self.project and self.improved:  # it moved several
             steps = np.maximum(steps, 0.3 * abs(self.lowest[1] - self.x))
-        space = self.settings.space
+        space, steps = self.settings.space, np.maximum(steps, self.woken)
         return np.where(space.integer, 0.25 / np.where(space.log, self.x, 1.0), steps)

@@ -223,15 +223,19 @@ class _Check(Axes):
         """A ladder ends where its projection fails, which can be far short of any effect."""
         brief, prices, least = self.brief, abs(self.brief.multipliers), 10 * self.decisive
 
-        def changes(X: Floats) -> Procedure[Floats]:
+        def changes(prices: Floats, X: Floats) -> Procedure[Floats]:
             probed = yield from evaluate(X, self.settings.popsize)
             with np.errstate(all="ignore"):
                 terms = abs(probed.G - self.g)[:, prices > 0] @ prices[prices > 0]
                 return np.asarray(abs(probed.values - self.f) + terms)
 
-        point = self.settings.space, self.x
-        steps = yield from lengthened(changes, *point, brief.steps, brief.logs, least)
-        return None if steps is None else Gauge(max(brief.unit, 1e3 * least), steps)
+        # A variable may matter only through the constraints. But a stuck run's prices mislead.
+        point = self.settings.space, self.x, brief.steps, brief.logs, least
+        for share in [0.0, 1.0][: 1 + bool(prices.any())]:
+            steps = yield from lengthened(partial(changes, share * prices), *point)
+            if steps is not None:
+                return Gauge(max(brief.unit, 1e3 * least), steps)
+        return None
 
     def gauge(self) -> Procedure[Gauge | None]:
         """The units at the best probe. A value that falls to 0 at the origin has none, and one that
@@ -268,6 +272,8 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         if settings.space.choices.size:
             yield from state.choose()
         kinked |= yield from state.climb()
+        if not moves:
+            yield from state.wake()
         state.doubt = Doubt.NONE
         adrift = adrift or (yield from state.adrift())
         if state.project:

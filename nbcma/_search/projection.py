@@ -241,10 +241,11 @@ class Projection:
         return snapped if feasible else best, feasible
 
     def _snapped(self, x: Floats) -> Floats:
-        """x on the bounds that hold it. Only the bound itself may be feasible, as for p ≥ 0 with
-        the constraint p ≤ 0 of a switch that is off."""
-        for bound in self._space.low, self._space.high:
-            x = np.where(abs(x - bound) < _ACTIVE * self.sizes, bound, x)
+        """x on the bounds that hold it, or at 0 where it is as near to that. Nothing else may be
+        feasible, as under the constraint |p| ≤ 0 of a switch that is off."""
+        low, high = self._space.low, self._space.high
+        for place in np.clip(0.0, low, high), low, high:
+            x = np.where(abs(x - place) < _ACTIVE * self.sizes, place, x)
         return x
 
     def _newton(self, x: Floats, snap: bool) -> tuple[Floats, bool]:

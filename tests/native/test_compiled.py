@@ -22,6 +22,7 @@ import nbcma
 from nbcma import minimize
 from nbcma._call import Call
 from nbcma._problem.constraints import Constraints
+from nbcma._problem.space import Space
 from nbcma.functions import rastrigin, rosenbrock, sphere
 from tests.helpers import (
     NAMES,
@@ -392,7 +393,7 @@ def test_compiled_constraints_give_the_same_run():
             {"type": "ineq", "fun": wrap(_array), "args": (2.0,)},
             NonlinearConstraint(wrap(_tuple), [1, -1], [1, 2]),
         ]  # fmt: skip
-        native = Constraints(constraints, None, np.ones(4)).native()
+        native = Constraints(constraints, None, Space.parse(np.ones(4), 1, None, None)).native()
         return native, minimize(sphere, np.full(4, 3.0), 1, constraints=constraints, rng=0)
 
     (native, ours), (none, theirs) = solve(lambda g: g), solve(lambda g: lambda *args: g(*args))
