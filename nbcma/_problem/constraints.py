@@ -239,6 +239,9 @@ class Constraints:
         most = np.maximum(np.minimum(10 * steps, way), _LEAST * abs(x))
         start = np.where(space.x0, abs(space.x0), np.minimum(steps, 1.0))
         typical = np.maximum(abs(x), np.minimum(start, _NEAR_ZERO * stds))
+        typical = np.maximum(
+            typical, 1e-8 * steps
+        )  # or no probe of a step's size could be feasible
         near = np.maximum(10 * steps, _LEAST * abs(x))
         scale, own, large = (
             self.scale(space, x, np.where(logs, 1.0, np.minimum(size, limit)))

@@ -222,6 +222,10 @@ class _Check(Axes):
     def _longer_steps(self) -> Procedure[Gauge | None]:
         """A ladder ends where its projection fails, which can be far short of any effect."""
         brief, prices, least = self.brief, abs(self.brief.multipliers), 10 * self.decisive
+        assert self.settings.constraints
+        spans = self.settings.constraints.scale(self.settings.space, self.x, brief.steps)
+        with np.errstate(over="ignore"):
+            prices = prices * (prices * spans > least)
 
         def changes(prices: Floats, X: Floats) -> Procedure[Floats]:
             probed = yield from evaluate(X, self.settings.popsize)

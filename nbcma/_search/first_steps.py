@@ -170,7 +170,7 @@ def _scan(
         active = active[grow | shrink]
         if not active.size or (decade >= _DECADES - 1 and not (grow & (gain > 0)).any()):
             break
-    lost = np.union1d(active, np.flatnonzero((effects <= visible) & (direction >= 0)))
+    lost = np.union1d(active, np.flatnonzero(~seen))
     steps[lost] = start[lost]  # no scale was found
     return steps, seen
 

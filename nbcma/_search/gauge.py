@@ -34,7 +34,8 @@ class Gauge:
 def effects(values: Values, space: Space, x: Floats, f: float, steps: Floats) -> Procedure[Floats]:
     """What each step does to the value, feasible or not. Of its two ways the milder one counts,
     since the other may meet a penalty."""
-    columns = np.flatnonzero(steps)
+    if not (columns := np.flatnonzero(steps)).size:
+        return np.zeros(x.size)
     low, high = (array[columns] for array in reach(space, x))
     ends = np.clip([(x - steps)[columns], (x + steps)[columns]], low, high)
     found = yield from values(along_axes(x, np.tile(columns, 2), ends.ravel()))
@@ -102,8 +103,9 @@ def lengthened(
     """Longer steps for the variables whose first cannot change the value by `least`, if longer ones
     can by far more. `changes` gives the size of the change at each point."""
     real = ~(space.integer | logs) & (space.width > 0)
-    found = yield from effects(changes, space, x, 0.0, first * real)
-    steps, trial, short = first.copy(), first.copy(), real & (found < least)
+    steps = np.where(real, np.maximum(first, 1e-13 * abs(x)), first)
+    found = yield from effects(changes, space, x, 0.0, steps * real)
+    trial, short = steps.copy(), real & (found < least)
     while short.any():
         trial[short] *= _SHORTER
         found = yield from effects(changes, space, x, 0.0, trial * short)

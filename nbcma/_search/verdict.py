@@ -82,7 +82,8 @@ def unsettled(settings: Settings, run: Run, end: "Ending", better: Floats | None
     space, (mean, stds) = settings.space, mean_and_stds(run)
     doubt = stds if better is None else abs(better - mean)
     vague = (doubt > _DIGITS * abs(mean))[~space.integer].any()
-    vague |= end.stop == "xtol" and end.slack > SINGLE  # digits of an offset settle no value
+    if end.stop == "xtol" and end.slack > SINGLE:  # the digits of an offset settle no value
+        vague |= (stds > _COARSE * abs(mean - space.x0))[~space.integer].any()
     return bool(vague) and near_zero(settings, run, end)
 
 

@@ -7,6 +7,8 @@ from scipy.optimize import LinearConstraint
 from scipy.spatial.distance import pdist
 
 from nbcma import minimize
+from perf import corners
+from tests.helpers import truthful
 
 seeds = pytest.mark.parametrize("seed", range(2))
 
@@ -126,3 +128,82 @@ def test_a_corner_at_the_origin_is_no_plateau(offset, seed):
     result = minimize(lambda x: offset + x[0] + x[1] ** 2, [1, 1], **options)
     assert result.success
     assert result.fun == pytest.approx(offset)
+
+
+@seeds
+@pytest.mark.parametrize("start", [1e-30, 1e-9, 0.1, 100])
+@pytest.mark.parametrize("low", [-np.inf, 0], ids=["inequality", "equality"])
+@pytest.mark.parametrize("ratio", [1, 2])
+def test_a_constraint_through_the_origin_sets_no_scale(ratio, low, start, seed):
+    line = LinearConstraint([1, -ratio], low, 0)
+    result = minimize(lambda x: ((x - [3, 1]) ** 2).sum(), [start] * 2, constraints=line, rng=seed)
+    assert result.success
+    assert_allclose(result.x, [[2, 2], [2.8, 1.4]][ratio - 1], rtol=1e-4)
+
+
+@seeds
+@pytest.mark.parametrize("unit", [1, 1e12])
+def test_an_equality_written_as_two_inequalities(unit, seed):
+    both = {"type": "ineq", "fun": lambda x: [x[0] - 2 * x[1], 2 * x[1] - x[0]]}
+    result = minimize(
+        lambda x: ((x / unit - [1, 2]) ** 2).sum(), [0, 0], constraints=both, rng=seed
+    )
+    assert result.success
+    assert_allclose(result.x / unit, [1.6, 0.8], rtol=1e-4)
+
+
+def test_inequalities_that_only_agree_at_the_start_stay_inequalities():
+    others = {"type": "ineq", "fun": lambda x: [x[0], -x[1], x[0] + x[1] + 1, 1 - x[0] - x[1]]}
+    result = minimize(lambda x: ((x - [2, -2]) ** 2).sum(), [0, 0], constraints=others, rng=0)
+    assert_allclose(result.x, [2, -2], rtol=1e-4)
+
+
+@seeds
+def test_the_offset_of_a_clock_does_not_loosen_an_equality(seed):
+    now, minute = 1.7e9, LinearConstraint([-1, 1], 60, 60)
+    options = {"bounds": [(now, None)], "constraints": minute, "rng": seed}
+    result = minimize(lambda x: x[1] - now, [now, now], **options)
+    assert result.success
+    assert_allclose(result.x - now, [0, 60], atol=1e-3)
+
+
+@seeds
+def test_a_narrow_line_in_a_wide_box(seed):
+    def fun(x):
+        return 1 + (((x - 4.3e14) / 300 - [1, 2]) ** 2).sum()
+
+    result = minimize(fun, [4.3e14] * 2, bounds=[(0, 8.6e14)], rng=seed)
+    assert result.fun < 1 + 1e-6
+
+
+@seeds
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_factors_that_start_at_0_matter_together(unit, seed):
+    result = minimize(lambda x: (x[0] * x[1] / unit**2 - 1) ** 2 + x[2] ** 2, [0, 0, 3], rng=seed)
+    assert result.fun < 1e-10
+
+
+@seeds
+def test_a_switch_that_is_off_leaves_only_0(seed):
+    limits = {"type": "ineq", "fun": lambda x: 1e3 * x[2:] - abs(x[:2])}
+    result = minimize(
+        lambda x: ((x[:2] - [3, 1]) ** 2).sum(),
+        np.zeros(4),
+        bounds=[(None, None)] * 2 + [(0, 1)] * 2,
+        integrality=[0, 0, 1, 1],
+        constraints=[limits, LinearConstraint([0, 0, 1, 1], 1, 1)],
+        rng=seed,
+    )
+    assert result.success
+    assert_allclose(result.x[:2], [3, 1] * result.x[2:], rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [18, 65, 104, 143, 194])
+def test_steps_too_short_to_matter_confirm_nothing_under_constraints(seed):
+    assert truthful(corners.trial(seed, tiny_steps=True))
+
+
+def test_random_problems_from_careless_starts():
+    trials = [corners.trial(seed) for seed in range(16)]
+    assert all(map(truthful, trials))
+    assert sum(solved for _, solved, _ in trials) >= 15
