@@ -38,7 +38,8 @@ def misfit(x, units, categorical, A, truth):
 def polished(u, truth, A, whole, categorical):
     """Whether the real variables are the best for these integers, and no step improves those."""
     r, real = A @ (u - truth), A[:, ~whole] / np.linalg.norm(A[:, ~whole], axis=0)
-    gains = [np.sum((real @ np.linalg.lstsq(real, r)[0]) ** 2)]
+    rounding = np.sum((abs(A) @ np.spacing(u * ~whole)) ** 2)
+    gains = [np.sum((real @ np.linalg.lstsq(real, r)[0]) ** 2) - 10 * rounding]
     for j in np.flatnonzero(whole):
         steps = CHOICES - u[j] if categorical[j] else [-1, 1]
         gains += [r @ r - np.sum((r + step * A[:, j]) ** 2) for step in steps]

@@ -28,6 +28,7 @@ _STRIDE, _FARTHEST = (
 _MOVED = 1e-3  # relative: a move that makes x another point
 _LONG = np.array([-0.1, -0.003, 0.003, 0.1])  # such moves
 _TOGETHER = np.logspace(-2, 14, 9)  # of their sizes: the steps of variables without an effect
+_VANISHED = 10.0  # natural logarithms below the start
 _HALVINGS = 40  # in search of the edge of a plateau
 
 
@@ -226,7 +227,9 @@ class Axes(Point):
             yield from self._move_the_faint(sizes * (~space.integer & (space.width > 0)))
         if (self.falls <= _MOVED * sizes).all():
             return False
-        return not (yield from self.only_rounding(self.rungs.slopes))
+        # Where a variable has vanished, values recur whatever lies beyond, and so prove nothing.
+        returned = brief.logs & (self.falls > _VANISHED) & (self.x < space.x0 - _VANISHED)
+        return bool(returned.any()) or not (yield from self.only_rounding(self.rungs.slopes))
 
     def _move_the_faint(self, sizes: Floats) -> Procedure[None]:
         """A projection also moves variables with a strong effect, which hides a faint one or fakes

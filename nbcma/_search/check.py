@@ -318,5 +318,5 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         raised,
         adrift or state.doubt is Doubt.OPEN,
         state.quiet,
-        bool(state.residue),
+        bool(state.residue) and not adrift,
     )
