@@ -192,14 +192,21 @@ class Constraints:
             )
         return ctol.repeat(self._sizes if ctol.size == len(self._sizes) else total // ctol.size)
 
-    def scale(self, space: Space, x: Floats, sizes: Floats) -> Floats:
-        """How much each g changes near x when the variables change by their sizes."""
-        pattern = _pattern(x.size)
-        steps = np.where(space.integer, np.rint(pattern), 0.1 * sizes * pattern)
+    def _change(self, space: Space, x: Floats, steps: Floats) -> Floats:
         G = self(np.clip(np.vstack([x, x + steps, x - steps]), space.low, space.high))
         with np.errstate(invalid="ignore"):
             changes = abs(G[1:] - G[0])
         return np.asarray(10 * np.where(changes < inf, changes, 0.0).max(axis=0))
+
+    def scale(self, space: Space, x: Floats, sizes: Floats) -> Floats:
+        """How much each g changes near x when the variables change by their sizes. The jump of an
+        integer hardly counts if real variables can make up the difference."""
+        pattern = _pattern(x.size)
+        real = self._change(space, x, np.where(space.integer, 0.0, 0.1 * sizes * pattern))
+        if not space.integer.any():
+            return real
+        jumps = self._change(space, x, np.rint(pattern) * space.integer)
+        return np.where(real > 0, np.maximum(real, 1e-4 * jumps), jumps)
 
     def homogeneous(self, space: Space, x: Floats, logs: Mask) -> Mask:
         """Which g grow as a power along the ray through x, and so have no constant term."""
@@ -210,15 +217,15 @@ class Constraints:
             return np.asarray((two / one > 1.1) & (abs(four / two * one / two - 1) < 1e-6))
 
     def _plateau_scale(self, space: Space, x: Floats, logs: Mask) -> Floats:
-        """For a g without a slope at x: its constant term if logarithmic variables have vanished
-        from it, and else its limit or its change between x, x0 and points far off."""
+        """For a g without a slope at x: what is left of it, if real variables have vanished from
+        it or saturated, and else its limit or its change between x, x0 and points far off."""
         grown = x + np.outer([30.0, 300.0, 1500.0] * bool(logs.any()), logs)
         far = np.clip(1e3 * np.minimum(abs(x), 1e300), 1.0, None) * ~(logs | space.integer)
         G = self(np.clip(np.vstack([x, space.x0, x - far, x + far, grown]), space.low, space.high))
         with np.errstate(invalid="ignore"):
             changes = abs(G[1:4] - G[0])
         other = np.maximum(abs(self.limit), np.where(changes < inf, changes, 0.0).max(axis=0))
-        return np.asarray(np.where((G[4:] != G[0]).any(axis=0), abs(G[0]), other))
+        return np.asarray(np.where((G[2:] != G[0]).any(axis=0) & (G[0] != 0), abs(G[0]), other))
 
     def tolerances(
         self, space: Space, x: Floats, steps: Floats, stds: Floats, logs: Mask
@@ -239,9 +246,8 @@ class Constraints:
         most = np.maximum(np.minimum(10 * steps, way), _LEAST * abs(x))
         start = np.where(space.x0, abs(space.x0), np.minimum(steps, 1.0))
         typical = np.maximum(abs(x), np.minimum(start, _NEAR_ZERO * stds))
-        typical = np.maximum(
-            typical, 1e-8 * steps
-        )  # or no probe of a step's size could be feasible
+        # While a run goes on, a probe of a step's size must be able to meet the tolerance.
+        typical = np.maximum(typical, 1e-8 * steps * (stds > 0))
         near = np.maximum(10 * steps, _LEAST * abs(x))
         scale, own, large = (
             self.scale(space, x, np.where(logs, 1.0, np.minimum(size, limit)))

@@ -13,6 +13,7 @@ from .._kernels.stopping import SINGLE
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
 from .findings import Brief
+from .first_steps import scales
 from .gauge import effects
 from .probing import JUMP, Log, Procedure, along_axes, evaluate, reach
 from .projection import Projection
@@ -29,6 +30,7 @@ _MOVED = 1e-3  # relative: a move that makes x another point
 _LONG = np.array([-0.1, -0.003, 0.003, 0.1])  # such moves
 _TOGETHER = np.logspace(-2, 14, 9)  # of their sizes: the steps of variables without an effect
 _VANISHED = 10.0  # natural logarithms below the start
+_REGROWTH = 1e3  # the ratio of the sizes at which vanished variables are tried
 _HALVINGS = 40  # in search of the edge of a plateau
 
 
@@ -193,6 +195,44 @@ class Axes(Point):
                 self.woken = 0.3 * abs(self.lowest[1] - x)
             if self.refuted or (merits > self.f + self.decisive).all():
                 return
+
+    def regrow(self) -> Procedure[bool]:
+        """Whether variables that have vanished gain by growing in proportion. A constraint on their
+        ratio bars every other way, and has no slope to follow there."""
+        space, brief, x, constraints = (
+            self.settings.space,
+            self.brief,
+            self.x,
+            self.settings.constraints,
+        )
+        assert constraints
+        assert self.project
+        small = brief.logs | (abs(x) < _MOVED * scales(space, x, brief.steps)[1]) & ~space.integer
+        own = _LOCAL * np.where(brief.logs, 1.0, abs(x)) * (small & (space.width > 0))
+        if np.count_nonzero(own) < 2 or self.refuted:
+            return False
+        gone = (own > 0) & (
+            (yield from effects(self._values, space, x, self.f, own)) < self.decisive
+        )
+        groups = np.unique(np.vstack([gone, gone & self.project.tied(x)]), axis=0)
+        for group in groups[groups.sum(axis=1) > 1]:
+            y = x
+            while np.where(brief.logs, y < np.log(_FARTHEST), abs(y) < _FARTHEST)[group].all():
+                y = np.where(group, np.where(brief.logs, y + np.log(_REGROWTH), y * _REGROWTH), y)
+                if (np.clip(y, space.low, space.high) != y).any():
+                    break
+                sizes = np.where(brief.logs, 1.0, abs(y))
+                ctol = np.maximum(
+                    brief.ctol, constraints.tolerances(space, y, sizes, 0 * y, brief.logs)
+                )
+                point, feasible = Projection(constraints, space, y, sizes, ctol, 0 * ctol)(y)
+                rise = float((yield point[None]).values[0]) - self.f if feasible else inf
+                if rise < -self.decisive:
+                    self.woken = 0.3 * sizes * group
+                    return True
+                if rise > self.decisive:
+                    break
+        return False
 
     def _find_edges(self, sides: Ints, near: Floats, far: Floats, rises: Floats) -> Procedure[None]:
         """A plateau may end in a dip before it rises, as where a decay is too fast to be seen."""

@@ -294,7 +294,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         unresolved |= state.lowest[0] < state.checked
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
     flat = bool(rises.size and not rises.any())
-    vanished = None
+    vanished, regrown = None, bool(state.project and (yield from state.regrow()))
     if state.project and brief.logs.any():
         found = yield from state.faces().straighten(brief.steps, brief.logs, state.edges)
         vanished = found if found.size else None
@@ -316,7 +316,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         state.grain,
         found_units,
         raised,
-        adrift or state.doubt is Doubt.OPEN,
+        adrift or regrown or state.doubt is Doubt.OPEN,
         state.quiet,
         bool(state.residue) and not adrift,
     )

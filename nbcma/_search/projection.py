@@ -156,6 +156,13 @@ class Projection:
         )
         return rows, down, up
 
+    def tied(self, x: Floats) -> NDArray[np.bool_]:
+        """The variables in each constraint that holds x, as rows."""
+        rows = self._constraints.equal | (self._g >= -_ACTIVE * self._norms)
+        ties = np.zeros((rows.sum(), x.size), bool)
+        ties[:, self._real] = self._J[rows] != 0
+        return ties
+
     def tangents(self, x: Floats) -> Floats:
         """A basis of the steps that keep to all that holds x, as rows."""
         rows, down, up = self._holding(x)

@@ -162,14 +162,15 @@ def keep_units(old: Run, new: Run) -> None:
 
 def still_feasible(settings: Settings, run: Run, steps: Floats) -> bool:
     """Take the constraints' tolerances anew, and give up the best point if it misses them. They are
-    those at that point, or where the run has converged if that is lower and on no plateau."""
+    those at that point, or where the run has converged if that is lower."""
     flat, tally, standing = settings.flat, run.tally, run.penalty.standing
     assert flat.constraints
     (mean, stds), logs = mean_and_stds(run), settings.space.log & ~flat.space.log
     x, mean = map(settings.space.flatten, (tally.best_x, mean))
     if REPORTS[run.record.report] in CONVERGED and run.batch.low < tally.best_f:
-        slopes = flat.constraints.scale(flat.space, mean, np.where(logs, 1.0, abs(mean)))
-        x = mean if slopes[flat.constraints.equal].all() else x
+        x = mean
+    if tally.best_f <= tally.ftarget:  # no check follows, so wide steps must not excuse the point
+        x, stds = settings.space.flatten(tally.best_x), np.zeros(stds.size)
     standing.ctol[:] = flat.constraints.tolerances(flat.space, x, steps, stds, logs)
     violations = flat.constraints.violations(standing.g)
     if tally.best_f < inf and (violations > 2 * standing.ctol).any():

@@ -207,3 +207,60 @@ def test_random_problems_from_careless_starts():
     trials = [corners.trial(seed) for seed in range(16)]
     assert all(map(truthful, trials))
     assert sum(solved for _, solved, _ in trials) >= 15
+
+
+@pytest.mark.parametrize("seed", [0, 28, 49])
+def test_the_terms_of_a_ratio_do_not_vanish_together(seed):
+    quotient = {"type": "eq", "fun": lambda x: x[0] * x[1] / (x[2] * x[3]) - 4}
+    options = {"bounds": [(0, None)], "constraints": quotient, "rng": seed}
+    with np.errstate(all="ignore"):
+        result = minimize(lambda x: ((x - [1, 2, 3, 1]) ** 2).sum(), np.ones(4), **options)
+    assert result.fun == pytest.approx(0.66695, rel=1e-4)
+
+
+@seeds
+@pytest.mark.parametrize("trace", [1e-12, 1e-20])
+@pytest.mark.parametrize("tie", [lambda x: x[0] / x[1] - 2, lambda x: x[0] - 2 * x[1]])
+def test_nor_do_they_stay_on_a_tiny_bound(tie, trace, seed):
+    options = {"bounds": [(trace, 1e6)], "log": True, "constraints": {"type": "eq", "fun": tie}}
+    result = minimize(
+        lambda x: ((x - [1, 2, 3]) ** 2).sum(), [trace, trace, 1], rng=seed, **options
+    )
+    assert result.fun == pytest.approx(1.8, rel=1e-4) or not result.success
+
+
+@seeds
+@pytest.mark.parametrize("unit", [1e-6, 1e-12])
+def test_a_target_is_not_bought_by_a_far_start(unit, seed):
+    parabola = {"type": "eq", "fun": lambda x: unit * x[1] - x[0] ** 2}
+    options = {"constraints": parabola, "ftarget": 0.826, "rng": seed}
+    result = minimize(lambda x: ((x / unit - [2, 1]) ** 2).sum(), [1, 1], **options)
+    assert result.success
+    assert unit * result.x[1] == pytest.approx(result.x[0] ** 2, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("seed", [5, 6])
+@pytest.mark.parametrize(
+    ("cost", "equality", "x0"),
+    [
+        (
+            lambda n, r, h: 2 * n * r * (r + h) + 100 / n,
+            lambda n, r, h: n * r * r * h / 30,
+            [1, 0, 0],
+        ),
+        (lambda n, r, h: n * r + (h - 1) ** 2 + n, lambda n, r, h: r**n / 100, [1, 1, 1]),
+    ],
+    ids=["tanks", "stages"],
+)
+def test_an_integer_does_not_loosen_an_equality(cost, equality, x0, seed):
+    units = np.array([1, 1 if x0[1] else 1e-6, 1])
+    result = minimize(
+        lambda x: cost(*x / units),
+        x0,
+        bounds=[(1, 20), (0, None), (0, None)],
+        integrality=[1, 0, 0],
+        constraints={"type": "eq", "fun": lambda x: 3e-8 * (equality(*x / units) - 1)},
+        rng=seed,
+    )
+    assert result.success
+    assert equality(*result.x / units) == pytest.approx(1, rel=1e-4)
