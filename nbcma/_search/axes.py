@@ -162,7 +162,7 @@ class Axes(Point):
             further &= (probe > low[sides]) & (probe < high[sides]) & (flat | ~integer[sides])
             h[sides] *= np.where(flat & (abs(rise) < 1e-4 * slack) & ~integer[sides], RUNG**2, RUNG)
             beyond = sides[(h[sides] > own[sides]) & further]
-            h[beyond] = np.clip(_STRIDE * h[beyond], 1e-15, _FARTHEST)
+            h[beyond] = np.clip(_STRIDE * h[beyond], 1e-15, remote[beyond])
             sides = sides[further & ~integer[sides] & (rise < inf)]
         if lowest.min(initial=0.0) >= -self.decisive:
             jumps = (first_rise > JUMP * slack) & (near != centre) & ~integer

@@ -264,3 +264,8 @@ def test_an_integer_does_not_loosen_an_equality(cost, equality, x0, seed):
     )
     assert result.success
     assert equality(*result.x / units) == pytest.approx(1, rel=1e-4)
+
+
+def test_the_ladder_ends_for_a_huge_variable_without_effect():
+    result = minimize(lambda x: 1 + (x[0] - 2) ** 2, [1, 1e80], maxfev=20_000, rng=0)
+    assert result.stop == "ftol"
