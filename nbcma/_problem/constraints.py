@@ -221,9 +221,9 @@ class Constraints:
         it or saturated, and else its limit or its change between x, x0 and points far off."""
         grown = x + np.outer([30.0, 300.0, 1500.0] * bool(logs.any()), logs)
         far = np.clip(1e3 * np.minimum(abs(x), 1e300), 1.0, None) * ~(logs | space.integer)
-        X = np.clip(np.vstack([x, space.x0, x - far, x + far, grown]), space.low, space.high)
+        X = np.vstack([x, space.x0, x - far, x + far, x + 1e15 * np.minimum(far, 1e200), grown])
         with np.errstate(all="ignore"):  # the user's function may overflow that far off
-            G = self(X)
+            G = self(np.clip(X, space.low, space.high))
             changes = abs(G[1:4] - G[0])
         other = np.maximum(abs(self.limit), np.where(changes < inf, changes, 0.0).max(axis=0))
         return np.asarray(np.where((G[2:] != G[0]).any(axis=0) & (G[0] != 0), abs(G[0]), other))

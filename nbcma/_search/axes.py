@@ -5,12 +5,14 @@ other choices. Under constraints each probe is first moved back onto the feasibl
 probes tell which steps would suit a run that goes on from the point.
 """
 
+from itertools import combinations
 from math import inf
 
 import numpy as np
 
 from .._kernels.stopping import SINGLE
 from .._native.jit import Floats, Ints
+from .._problem.parsing import Mask
 from .._problem.settings import Settings
 from .findings import Brief
 from .first_steps import scales
@@ -31,6 +33,7 @@ _LONG = np.array([-0.1, -0.003, 0.003, 0.1])  # such moves
 _TOGETHER = np.logspace(-2, 14, 9)  # of their sizes: the steps of variables without an effect
 _VANISHED = 10.0  # natural logarithms below the start
 _REGROWTH = 1e3  # the ratio of the sizes at which vanished variables are tried
+_PAIRED = 6  # such variables, up to which each pair is tried
 _HALVINGS = 40  # in search of the edge of a plateau
 
 
@@ -197,41 +200,43 @@ class Axes(Point):
                 return
 
     def regrow(self) -> Procedure[bool]:
-        """Whether variables that have vanished gain by growing in proportion. A constraint on their
-        ratio bars every other way, and has no slope to follow there."""
-        space, brief, x, constraints = (
-            self.settings.space,
-            self.brief,
-            self.x,
-            self.settings.constraints,
-        )
-        assert constraints
-        assert self.project
-        small = brief.logs | (abs(x) < _MOVED * scales(space, x, brief.steps)[1]) & ~space.integer
-        own = _LOCAL * np.where(brief.logs, 1.0, abs(x)) * (small & (space.width > 0))
-        if np.count_nonzero(own) < 2 or self.refuted:
+        """Whether variables that have vanished gain by growing in proportion. Their ratio, in a
+        constraint or in the objective, bars every other way."""
+        space, logs, x = self.settings.space, self.brief.logs, self.x
+        tiny = (abs(x) < _MOVED * scales(space, x, self.brief.steps)[1]) & ~space.integer
+        own = _LOCAL * np.where(logs, 1.0, abs(x)) * ((logs | tiny) & (space.width > 0))
+        if (k := np.count_nonzero(own)) < 2 or self.refuted or self.vanished:
             return False
-        gone = (own > 0) & (
-            (yield from effects(self._values, space, x, self.f, own)) < self.decisive
-        )
-        groups = np.unique(np.vstack([gone, gone & self.project.tied(x)]), axis=0)
-        for group in groups[groups.sum(axis=1) > 1]:
-            y = x
-            while np.where(brief.logs, y < np.log(_FARTHEST), abs(y) < _FARTHEST)[group].all():
-                y = np.where(group, np.where(brief.logs, y + np.log(_REGROWTH), y * _REGROWTH), y)
-                if (np.clip(y, space.low, space.high) != y).any():
-                    break
-                sizes = np.where(brief.logs, 1.0, abs(y))
-                ctol = np.maximum(
-                    brief.ctol, constraints.tolerances(space, y, sizes, 0 * y, brief.logs)
-                )
+        found = yield from effects(self._values, space, x, self.f, own)
+        groups = [own > 0, gone := (own > 0) & (found < self.decisive)]
+        if self.project:
+            groups += list(gone & self.project.tied(x))
+        if k <= _PAIRED:
+            groups += [
+                np.isin(range(x.size), pair) for pair in combinations(np.flatnonzero(own), 2)
+            ]
+        for group in np.unique(groups, axis=0):
+            if group.sum() > 1 and (yield from self._grows(group)):
+                return True
+        return False
+
+    def _grows(self, group: Mask) -> Procedure[bool]:
+        space, logs, y = self.settings.space, self.brief.logs, self.x
+        while np.where(logs, y < np.log(_FARTHEST), abs(y) < _FARTHEST)[group].all():
+            y = point = np.where(group, np.where(logs, y + np.log(_REGROWTH), y * _REGROWTH), y)
+            sizes, feasible = (
+                np.where(logs, 1.0, abs(y)),
+                (np.clip(y, space.low, space.high) == y).all(),
+            )
+            if feasible and (constraints := self.settings.constraints):
+                ctol = constraints.tolerances(space, y, sizes, 0 * y, logs)
+                ctol = np.maximum(self.brief.ctol, ctol)
                 point, feasible = Projection(constraints, space, y, sizes, ctol, 0 * ctol)(y)
-                rise = float((yield point[None]).values[0]) - self.f if feasible else inf
-                if rise < -self.decisive:
-                    self.woken = 0.3 * sizes * group
-                    return True
-                if rise > self.decisive:
-                    break
+            rise = float((yield point[None]).values[0]) - self.f if feasible else inf
+            if rise < -self.decisive:
+                self.woken = 0.3 * sizes * group
+            if abs(rise) > self.decisive:
+                return rise < 0
         return False
 
     def _find_edges(self, sides: Ints, near: Floats, far: Floats, rises: Floats) -> Procedure[None]:

@@ -294,7 +294,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         unresolved |= state.lowest[0] < state.checked
     rises = np.concatenate([np.zeros(0), *(rise[rise < inf] for _, _, rise in state.rungs[:5])])
     flat = bool(rises.size and not rises.any())
-    vanished, regrown = None, bool(state.project and (yield from state.regrow()))
+    vanished, regrown = None, bool(state.rungs and (yield from state.regrow()))
     if state.project and brief.logs.any():
         found = yield from state.faces().straighten(brief.steps, brief.logs, state.edges)
         vanished = found if found.size else None

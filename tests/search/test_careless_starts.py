@@ -269,3 +269,20 @@ def test_an_integer_does_not_loosen_an_equality(cost, equality, x0, seed):
 def test_the_ladder_ends_for_a_huge_variable_without_effect():
     result = minimize(lambda x: 1 + (x[0] - 2) ** 2, [1, 1e80], maxfev=20_000, rng=0)
     assert result.stop == "ftol"
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("log", [False, True])
+def test_a_share_of_two_tiny_amounts(log, seed):
+    def fun(x):
+        return (x[0] / (x[0] + x[1]) - 0.3) ** 2 + ((x[0] + x[1]) / 1e5 - 2) ** 2 + (x[2] - 1) ** 2
+
+    result = minimize(fun, [1e-10, 1e-10, 3], bounds=[(1e-12, 1e8)], log=log, rng=seed)
+    assert result.fun < 1e-8 or not result.success
+
+
+@seeds
+def test_a_product_in_large_units_is_not_met_at_0(seed):
+    volume = {"type": "eq", "fun": lambda x: 1e-12 * (np.prod(x / 1e6) - 8)}
+    result = minimize(lambda x: x @ x, np.zeros(3), constraints=volume, maxfev=5000, rng=seed)
+    assert np.prod(result.x / 1e6) == pytest.approx(8, rel=1e-4) or not result.success
