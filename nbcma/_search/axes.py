@@ -5,7 +5,6 @@ other choices. Under constraints each probe is first moved back onto the feasibl
 probes tell which steps would suit a run that goes on from the point.
 """
 
-from itertools import combinations
 from math import inf
 
 import numpy as np
@@ -14,10 +13,11 @@ from .._kernels.stopping import SINGLE
 from .._native.jit import Floats, Ints
 from .._problem.parsing import Mask
 from .._problem.settings import Settings
+from .._problem.space import TINY
 from .findings import Brief
 from .first_steps import scales
 from .gauge import effects
-from .probing import JUMP, Log, Procedure, along_axes, evaluate, reach
+from .probing import JUMP, MOST_PAIRED, Log, Procedure, along_axes, evaluate, reach
 from .projection import Projection
 from .rungs import KINK, RUNG, Rungs
 from .zero import Point
@@ -33,7 +33,6 @@ _LONG = np.array([-0.1, -0.003, 0.003, 0.1])  # such moves
 _TOGETHER = np.logspace(-2, 14, 9)  # of their sizes: the steps of variables without an effect
 _VANISHED = 10.0  # natural logarithms below the start
 _REGROWTH = 1e3  # the ratio of the sizes at which vanished variables are tried
-_PAIRED = 6  # such variables, up to which each pair is tried
 _HALVINGS = 40  # in search of the edge of a plateau
 
 
@@ -211,14 +210,25 @@ class Axes(Point):
         groups = [own > 0, gone := (own > 0) & (found < self.decisive)]
         if self.project:
             groups += list(gone & self.project.tied(x))
-        if k <= _PAIRED:
-            groups += [
-                np.isin(range(x.size), pair) for pair in combinations(np.flatnonzero(own), 2)
-            ]
+        if k <= MOST_PAIRED:
+            groups += [(yield from self._needed(own))]
+            sizes = np.where(logs, x, np.log(abs(x) + TINY))
+            groups += [(own > 0) & (sizes <= size) for size in sizes[own > 0]]
         for group in np.unique(groups, axis=0):
             if group.sum() > 1 and (yield from self._grows(group)):
                 return True
         return False
+
+    def _needed(self, own: Floats) -> Procedure[Mask]:
+        """When all grow by the shares `own`, those that it would cost something to leave behind."""
+        columns, logs = np.flatnonzero(own), self.brief.logs
+        y = self.x + np.where(logs, np.log1p(own * logs), own * np.sign(self.x))
+        X = np.clip(
+            np.vstack([y, along_axes(y, columns, self.x[columns])]),
+            *reach(self.settings.space, self.x),
+        )
+        found = yield from self._values(X)
+        return np.isin(range(y.size), columns[found[1:] > found[0]])
 
     def _grows(self, group: Mask) -> Procedure[bool]:
         space, logs, y = self.settings.space, self.brief.logs, self.x

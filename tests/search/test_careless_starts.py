@@ -286,3 +286,15 @@ def test_a_product_in_large_units_is_not_met_at_0(seed):
     volume = {"type": "eq", "fun": lambda x: 1e-12 * (np.prod(x / 1e6) - 8)}
     result = minimize(lambda x: x @ x, np.zeros(3), constraints=volume, maxfev=5000, rng=seed)
     assert np.prod(result.x / 1e6) == pytest.approx(8, rel=1e-4) or not result.success
+
+
+@seeds
+@pytest.mark.parametrize("other", [1.0, 1e-20])
+@pytest.mark.parametrize(("k", "m"), [(3, 1), (2, 6)])
+def test_shares_of_tiny_amounts_beside_other_logarithms(k, m, other, seed):
+    def fun(x):
+        total, rest = x[:k].sum(), x[k:] / other - 1
+        return ((x[:k] / total - 1 / k) ** 2).sum() + (total / 1e5 - 2) ** 2 + rest @ rest
+
+    result = minimize(fun, [1e-10] * k + [3 * other] * m, log=True, rng=seed)
+    assert result.fun < 1e-8 or not result.success
