@@ -133,7 +133,7 @@ class Axes(Point):
         if self.vanished and self.f and not self.zero:  # what is left may lie within the steps
             h = np.where(h > _MOVED * abs(centre), 0.0, h)
         finest = np.maximum(1e-13 * np.maximum(abs(centre), brief.logs[column]), 1e-40 * steps)
-        h = np.maximum(np.minimum(h, 1e-3 * steps), finest)
+        h = np.maximum(np.minimum(h, 1e-3 * steps), np.maximum(finest, TINY))  # 0 would never grow
         h = np.where(integer, np.maximum(1.0, np.spacing(abs(centre))), h)
         own = _REMOTE * np.minimum(np.maximum(abs(centre), steps), 1e200)
         remote = np.maximum(own, _FARTHEST)  # a start says nothing where it has no effect

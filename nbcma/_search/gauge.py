@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._native.jit import Floats
+from .._problem.parsing import LARGEST
 from .._problem.space import Space
 from .probing import Procedure, Values, along_axes, reach
 
@@ -93,7 +94,7 @@ def gauge(
     while long.any():
         long &= (yield from effects(values, space, x, f, steps * long)) > unit
         steps[long] = np.maximum(steps / _SHORTER, own)[long]
-        long &= steps > np.maximum(own, 1e-40 * first * (not least))
+        long &= steps > np.maximum(own, 1 / LARGEST if least else 1e-40 * first)
     return Gauge(unit, steps)
 
 
