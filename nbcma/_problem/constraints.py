@@ -124,7 +124,8 @@ def _pattern(n: int) -> Floats:
 
 
 class Constraints:
-    """All of a problem's constraints. They are evaluated once at x0, to learn their number."""
+    """All of a problem's constraints. They are evaluated at x0, to learn their number, and near it
+    if two of them may be opposite."""
 
     to_user: Callable[[Floats], Floats] | None = None  # for points in other coordinates
 

@@ -15,24 +15,18 @@ from .._problem.parsing import Mask
 from .._problem.settings import Settings
 from .._problem.space import TINY
 from .findings import Brief
-from .first_steps import scales
 from .gauge import effects
-from .probing import JUMP, MOST_PAIRED, Log, Procedure, along_axes, evaluate, reach
+from .probing import FARTHEST, JUMP, Log, Procedure, along_axes, evaluate, reach
 from .projection import Projection
 from .rungs import KINK, RUNG, Rungs
 from .zero import Point
 
-_LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
-_REMOTE = 1e13  # and this far while a variable shows no effect.
-_STRIDE, _FARTHEST = (
-    1e9,
-    1e60,
-)  # Then it goes on in longer strides, to the largest sizes in SI units
-_MOVED = 1e-3  # relative: a move that makes x another point
+LOCAL = 0.1  # of the first steps: the ladder climbs this far whatever it finds
+_REMOTE = 1e13  # and this far while a variable shows no effect
+_STRIDE = 1e9  # the ratio of its steps from there on
+MOVED = 1e-3  # relative: a move that makes x another point
 _LONG = np.array([-0.1, -0.003, 0.003, 0.1])  # such moves
-_TOGETHER = np.logspace(-2, 14, 9)  # of their sizes: the steps of variables without an effect
 _VANISHED = 10.0  # natural logarithms below the start
-_REGROWTH = 1e3  # the ratio of the sizes at which vanished variables are tried
 _HALVINGS = 40  # in search of the edge of a plateau
 
 
@@ -131,12 +125,12 @@ class Axes(Point):
         steps, low, high = (array[column] for array in (brief.steps, *reach(space, self.x)))
         h = 1e-15 * steps * (centre == 0) if brief.stds is None else RUNG * brief.stds[column]
         if self.vanished and self.f and not self.zero:  # what is left may lie within the steps
-            h = np.where(h > _MOVED * abs(centre), 0.0, h)
+            h = np.where(h > MOVED * abs(centre), 0.0, h)
         finest = np.maximum(1e-13 * np.maximum(abs(centre), brief.logs[column]), 1e-40 * steps)
         h = np.maximum(np.minimum(h, 1e-3 * steps), np.maximum(finest, TINY))  # 0 would never grow
         h = np.where(integer, np.maximum(1.0, np.spacing(abs(centre))), h)
         own = _REMOTE * np.minimum(np.maximum(abs(centre), steps), 1e200)
-        remote = np.maximum(own, _FARTHEST)  # a start says nothing where it has no effect
+        remote = np.maximum(own, FARTHEST)  # a start says nothing where it has no effect
         near, far = centre.copy(), np.full(centre.size, np.nan)  # around the first rise
         before, lowest, first_rise = np.zeros((3, centre.size))
         sides = np.flatnonzero(np.where(sign < 0, centre > low, centre < high))
@@ -159,7 +153,7 @@ class Axes(Point):
             near[sides[flat]], before[sides[flat]] = probe[flat], rise[flat]
             far[sides[edge]], first_rise[sides[edge]] = probe[edge], rise[edge]
             further = np.where(
-                flat, h[sides] < remote[sides], RUNG * h[sides] <= _LOCAL * steps[sides]
+                flat, h[sides] < remote[sides], RUNG * h[sides] <= LOCAL * steps[sides]
             )
             further &= (probe > low[sides]) & (probe < high[sides]) & (flat | ~integer[sides])
             h[sides] *= np.where(flat & (abs(rise) < 1e-4 * slack) & ~integer[sides], RUNG**2, RUNG)
@@ -168,8 +162,8 @@ class Axes(Point):
             sides = sides[further & ~integer[sides] & (rise < inf)]
         if lowest.min(initial=0.0) >= -self.decisive:
             jumps = (first_rise > JUMP * slack) & (near != centre) & ~integer
-            least = first_rise.copy()
-            yield from self._find_edges(np.flatnonzero(jumps), near, far, least)
+            least, hidden = first_rise.copy(), jumps | self._coarse(near, far)
+            yield from self._find_edges(np.flatnonzero(hidden), near, far, least)
             gentle = (least <= np.maximum(1e-6 * first_rise, JUMP * slack)) & (least < inf)
             self.basin = bool(jumps.any() and gentle[jumps].all())
         self.edges[space.free] = np.where(far > centre + 1, far, np.nan)[space.n :]
@@ -179,75 +173,9 @@ class Axes(Point):
         self.curved[space.free] = curved.reshape(2, space.n).all(axis=0)
         return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
 
-    def wake(self) -> Procedure[None]:
-        """Variables without any effect may have one together, as the factors of a product at 0."""
-        space, x, sizes = self.settings.space, self.x, np.maximum(abs(self.x), self.brief.steps)
-        idle = (space.width > 0) & ~(space.integer | self.brief.logs) & (not self.refuted)
-        for sides, _, rises in self.rungs:
-            idle[self.column[sides[rises != 0]]] = False
-        box, rng = reach(space, x), np.random.default_rng(0)
-        for h in _TOGETHER if idle.sum() > 1 else ():
-            Y = h * sizes * idle * rng.choice([-1.0, 1.0], (self.settings.popsize, x.size))
-            Y = np.where(np.clip(x + Y, *box) == x, -Y, Y)  # away from a bound
-            X = np.clip(x + Y, *box)
-            merits = yield from self._try(
-                np.array([self.project(y)[0] for y in X]) if self.project else X
-            )
-            if self.refuted:
-                self.woken = 0.3 * abs(self.lowest[1] - x)
-            if self.refuted or (merits > self.f + self.decisive).all():
-                return
-
-    def regrow(self) -> Procedure[bool]:
-        """Whether variables that have vanished gain by growing in proportion. Their ratio, in a
-        constraint or in the objective, bars every other way."""
-        space, logs, x = self.settings.space, self.brief.logs, self.x
-        tiny = (abs(x) < _MOVED * scales(space, x, self.brief.steps)[1]) & ~space.integer
-        own = _LOCAL * np.where(logs, 1.0, abs(x)) * ((logs | tiny) & (space.width > 0))
-        if (k := np.count_nonzero(own)) < 2 or self.refuted or self.vanished:
-            return False
-        found = yield from effects(self._values, space, x, self.f, own)
-        groups = [own > 0, gone := (own > 0) & (found < self.decisive)]
-        if self.project:
-            groups += list(gone & self.project.tied(x))
-        if k <= MOST_PAIRED:
-            groups += [(yield from self._needed(own))]
-            sizes = np.where(logs, x, np.log(abs(x) + TINY))
-            groups += [(own > 0) & (sizes <= size) for size in sizes[own > 0]]
-        for group in np.unique(groups, axis=0):
-            if group.sum() > 1 and (yield from self._grows(group)):
-                return True
-        return False
-
-    def _needed(self, own: Floats) -> Procedure[Mask]:
-        """When all grow by the shares `own`, those that it would cost something to leave behind."""
-        columns, logs = np.flatnonzero(own), self.brief.logs
-        y = self.x + np.where(logs, np.log1p(own * logs), own * np.sign(self.x))
-        X = np.clip(
-            np.vstack([y, along_axes(y, columns, self.x[columns])]),
-            *reach(self.settings.space, self.x),
-        )
-        found = yield from self._values(X)
-        return np.isin(range(y.size), columns[found[1:] > found[0]])
-
-    def _grows(self, group: Mask) -> Procedure[bool]:
-        space, logs, y = self.settings.space, self.brief.logs, self.x
-        while np.where(logs, y < np.log(_FARTHEST), abs(y) < _FARTHEST)[group].all():
-            y = point = np.where(group, np.where(logs, y + np.log(_REGROWTH), y * _REGROWTH), y)
-            sizes, feasible = (
-                np.where(logs, 1.0, abs(y)),
-                (np.clip(y, space.low, space.high) == y).all(),
-            )
-            if feasible and (constraints := self.settings.constraints):
-                ctol = constraints.tolerances(space, y, sizes, 0 * y, logs)
-                ctol = np.maximum(self.brief.ctol, ctol)
-                point, feasible = Projection(constraints, space, y, sizes, ctol, 0 * ctol)(y)
-            rise = float((yield point[None]).values[0]) - self.f if feasible else inf
-            if rise < -self.decisive:
-                self.woken = 0.3 * sizes * group
-            if abs(rise) > self.decisive:
-                return rise < 0
-        return False
+    def _coarse(self, near: Floats, far: Floats) -> Mask:
+        """The sides of logarithms whose two probes leave room for a dip, however low the rise."""
+        return np.asarray(self.brief.logs[self.column] & (abs(far - near) > 1))
 
     def _find_edges(self, sides: Ints, near: Floats, far: Floats, rises: Floats) -> Procedure[None]:
         """A plateau may end in a dip before it rises, as where a decay is too fast to be seen."""
@@ -265,7 +193,7 @@ class Axes(Point):
             flat = rise <= slack
             near[sides[flat]], far[sides[~flat]] = probe[flat], probe[~flat]
             rises[sides[~flat]] = rise[~flat]
-            sides = sides[flat | (rise > JUMP * slack)]
+            sides = sides[flat | (rise > JUMP * slack) | self._coarse(near, far)[sides]]
 
     def adrift(self) -> Procedure[bool]:
         """Whether a long step of one variable has lowered a value near 0. However little that
@@ -280,7 +208,7 @@ class Axes(Point):
         sizes = np.maximum(abs(self.x), np.where(space.x0 == 0, brief.steps, abs(space.x0)))
         if self.project:
             yield from self._move_the_faint(sizes * (~space.integer & (space.width > 0)))
-        if (self.falls <= _MOVED * sizes).all():
+        if (self.falls <= MOVED * sizes).all():
             return False
         # Where a variable has vanished, values recur whatever lies beyond, and so prove nothing.
         returned = brief.logs & (self.falls > _VANISHED) & (self.x < space.x0 - _VANISHED)
@@ -290,7 +218,7 @@ class Axes(Point):
         """A projection also moves variables with a strong effect, which hides a faint one or fakes
         it. So the faint variables are probed once more, with the others held."""
         space, x = self.settings.space, self.x
-        changes = yield from effects(self._values, space, x, self.f, _LOCAL * sizes)
+        changes = yield from effects(self._values, space, x, self.f, LOCAL * sizes)
         sizes, self.falls = sizes * (changes < abs(self.f) / SINGLE), np.zeros(x.size)
         if (columns := np.tile(np.flatnonzero(sizes), _LONG.size)).size:
             steps = np.repeat(_LONG, columns.size // _LONG.size) * sizes[columns]

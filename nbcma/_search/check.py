@@ -13,7 +13,6 @@ import numpy as np
 from .._kernels.stopping import EPS
 from .._native.jit import Floats
 from .._problem.settings import Settings
-from .axes import Axes
 from .curvature import FAINT, hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .findings import Brief, Finding
@@ -24,6 +23,7 @@ from .plain import Plain
 from .probing import NOISE, Log, Procedure, evaluate, reach
 from .projection import BAND
 from .rungs import CLEAR, RUNG
+from .together import Together
 from .valley import Valley
 from .vanishing import GONE
 from .vicinity import Vicinity
@@ -36,7 +36,7 @@ _BOUNDED = 10.0  # times the value: a change over that extent which no wall make
 _ROUNDINGS = 30  # of x: by so much may the steps of a Hessian seem to be off
 
 
-class _Check(Axes):
+class _Check(Together):
     def __init__(self, settings: Settings, brief: Brief, log: Log) -> None:
         super().__init__(settings, brief, log)
         self.checked = log.f  # the value at which the ladders began

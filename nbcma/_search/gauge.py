@@ -13,12 +13,11 @@ from numpy.typing import NDArray
 from .._native.jit import Floats
 from .._problem.parsing import LARGEST
 from .._problem.space import Space
-from .probing import Procedure, Values, along_axes, reach
+from .probing import FARTHEST, Procedure, Values, along_axes, reach
 
 _SHARE = 0.1  # of a variable
 _SHORTER = 100.0  # the ratio of the steps that are tried for a variable near 0
 _TOO_LONG = 1e3  # times the step that suits a variable
-_LONGEST = 1e60
 _CLIFF = 1e5  # the ratio of the effects of a step and a tenth of it, if only the first has jumped
 
 
@@ -113,6 +112,6 @@ def lengthened(
         clear = short & (found > _TOO_LONG * least) & (found < inf)
         steps[clear] = trial[clear]
         # Without any effect, a step grows to 1e13 times its length, and at least to 1.
-        short &= (found <= _TOO_LONG * least) & (trial < np.minimum(space.width, _LONGEST))
+        short &= (found <= _TOO_LONG * least) & (trial < np.minimum(space.width, FARTHEST))
         short &= (found > 0) | (trial < np.maximum(1e13 * first, 1.0))
     return steps if (steps > _TOO_LONG * first).any() else None

@@ -19,6 +19,7 @@ T = TypeVar("T")
 NOISE = 1e-9  # relative: values that differ by less may come from a sum in another order
 JUMP = 1e4  # times the slack: a first rise that no smooth minimum has
 MOST_PAIRED = 100  # variables up to which a procedure may cost n^2 evaluations
+FARTHEST = 1e60  # the longest probe: the largest sizes in SI units
 
 
 class Probed(NamedTuple):

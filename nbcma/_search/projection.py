@@ -87,12 +87,16 @@ class Projection:
             J = (np.vstack([np.zeros((0, g.size)), *rows]) - g).T / (moved - x[real])
         return np.where(np.isfinite(J), J, 0.0)
 
+    def _active(self, norms: Floats) -> NDArray[np.bool_]:
+        """The equalities, and the inequalities that are near for gradients of these lengths."""
+        return np.asarray(self._constraints.equal | (self._g >= -_ACTIVE * norms))
+
     def rough(self, x: Floats) -> bool:
         """Whether a constraint that holds x has a kink or a jump there."""
         with np.errstate(all="ignore"):
             back = self._slopes(x, -1.0) * self._sizes
             norms = np.maximum(self._norms, np.linalg.norm(back, axis=1))
-            holding = self._constraints.equal | (self._g >= -_ACTIVE * norms)
+            holding = self._active(norms)
             kinked = np.linalg.norm(back - self._J, axis=1) > _KINKED * norms
         # Rounding can put x beyond a jump, where there is no slope at all.
         return bool((kinked & holding).any() or ((norms == 0) & (self._g > self._ctol)).any())
@@ -149,8 +153,7 @@ class Projection:
     def _holding(self, x: Floats) -> tuple[NDArray[np.bool_], ...]:
         """The constraints that hold x, and the real variables with room downwards and upwards."""
         space, real = self._space, self._real
-        rows = (self._norms > 0) & (self._norms < inf)
-        rows &= self._constraints.equal | (self._g >= -_ACTIVE * self._norms)
+        rows = (self._norms > 0) & (self._norms < inf) & self._active(self._norms)
         down, up = (
             abs(bound - x)[real] > _ACTIVE * self._sizes for bound in (space.low, space.high)
         )
@@ -158,7 +161,7 @@ class Projection:
 
     def tied(self, x: Floats) -> NDArray[np.bool_]:
         """The variables in each constraint that holds x, as rows."""
-        rows = self._constraints.equal | (self._g >= -_ACTIVE * self._norms)
+        rows = self._active(self._norms)
         ties = np.zeros((rows.sum(), x.size), bool)
         ties[:, self._real] = self._J[rows] != 0
         return ties

@@ -166,11 +166,10 @@ def still_feasible(settings: Settings, run: Run, steps: Floats) -> bool:
     flat, tally, standing = settings.flat, run.tally, run.penalty.standing
     assert flat.constraints
     (mean, stds), logs = mean_and_stds(run), settings.space.log & ~flat.space.log
-    x, mean = map(settings.space.flatten, (tally.best_x, mean))
-    if REPORTS[run.record.report] in CONVERGED and run.batch.low < tally.best_f:
-        x = mean
+    lower = REPORTS[run.record.report] in CONVERGED and run.batch.low < tally.best_f
     if tally.best_f <= tally.ftarget:  # no check follows, so wide steps must not excuse the point
-        x, stds = settings.space.flatten(tally.best_x), np.zeros(stds.size)
+        lower, stds = False, np.zeros(stds.size)
+    x = settings.space.flatten(mean if lower else tally.best_x)
     standing.ctol[:] = flat.constraints.tolerances(flat.space, x, steps, stds, logs)
     violations = flat.constraints.violations(standing.g)
     if tally.best_f < inf and (violations > 2 * standing.ctol).any():

@@ -152,6 +152,15 @@ def test_an_equality_written_as_two_inequalities(unit, seed):
     assert_allclose(result.x / unit, [1.6, 0.8], rtol=1e-4)
 
 
+@seeds
+def test_ctol_0_keeps_two_opposite_inequalities_exact(seed):
+    both = {"type": "ineq", "fun": lambda x: [x[0] - 2 * x[1], 2 * x[1] - x[0]]}
+    options = {"constraints": both, "ctol": 0, "rng": seed}
+    result = minimize(lambda x: ((x - [1, 2]) ** 2).sum(), [0, 0], **options)
+    assert result.x[0] == 2 * result.x[1]
+    assert_allclose(result.x, [1.6, 0.8], rtol=1e-4)
+
+
 def test_inequalities_that_only_agree_at_the_start_stay_inequalities():
     others = {"type": "ineq", "fun": lambda x: [x[0], -x[1], x[0] + x[1] + 1, 1 - x[0] - x[1]]}
     result = minimize(lambda x: ((x - [2, -2]) ** 2).sum(), [0, 0], constraints=others, rng=0)
