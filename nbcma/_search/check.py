@@ -11,8 +11,9 @@ from math import inf
 import numpy as np
 
 from .._kernels.stopping import EPS
-from .._native.jit import Floats
+from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
+from .axes import LOCAL
 from .curvature import FAINT, hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .findings import Brief, Finding
@@ -22,6 +23,7 @@ from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
 from .probing import NOISE, Log, Procedure, evaluate, reach
 from .projection import BAND
+from .ravine import Ravine, given
 from .rungs import CLEAR, RUNG
 from .together import Together
 from .valley import Valley
@@ -33,6 +35,7 @@ _MOVES = 3  # to a probe that is better by too little to count
 _SAME = 1e-12  # relative: a move that only lowers what the rounding of x has left
 _FAR = 1e3  # times a variable's size and step: an extent that may be far too long
 _BOUNDED = 10.0  # times the value: a change over that extent which no wall makes
+_FINE = 0.01  # of the slack: values that can differ by less are not rounded
 _ROUNDINGS = 30  # of x: by so much may the steps of a Hessian seem to be off
 
 
@@ -172,25 +175,34 @@ class _Check(Together):
         around = Vicinity(rises, room, brief.slack, self.settings.popsize)
         self._note((yield from unkink(around, h, sizes, stakes)))
 
+    def _inner(self) -> tuple[Ints, Floats]:
+        """The real variables that have an effect and room both ways, and their clear steps."""
+        space, x, h = self.settings.space, self.x, self.rungs.clear_steps()
+        low, high = reach(space, x)
+        inner = (h > 0) & (x - h > low) & (x + h < high) & ~space.integer
+        if self.project:
+            inner &= ~self.project.tied(x).any(axis=0)
+        return np.flatnonzero(inner), h[inner]
+
+    def _with(self, columns: Ints, part: Floats) -> Procedure[Floats]:
+        """The values with these variables set to each row. They are inf outside the box."""
+        X, found = np.tile(self.x, (len(part), 1)), np.full(len(part), inf)
+        X[:, columns], box, popsize = (
+            part,
+            reach(self.settings.space, self.x),
+            self.settings.popsize,
+        )
+        inside = np.flatnonzero((np.isfinite(X) & (np.clip(X, *box) == X)).all(axis=1))
+        for k in range(0, inside.size, popsize):
+            found[inside[k : k + popsize]] = yield from self._try(X[inside[k : k + popsize]])
+        return found
+
     def combine(self, walk: bool) -> Procedure[None]:
         """Look for a descent that no one variable has: by a ladder in the direction of least
         curvature, and then by a walk along any level valley."""
-        space, slack, x = self.settings.space, self.brief.slack, self.x
-        h = self.rungs.clear_steps()
-        low, high = reach(space, x)
-        columns = np.flatnonzero((h > 0) & (x - h > low) & (x + h < high) & ~space.integer)
+        (columns, h), x, step = self._inner(), self.x, np.zeros(self.x.size)
         if columns.size < 2:
             return
-        h, popsize, step = h[columns], self.settings.popsize, np.zeros(x.size)
-
-        def values(part: Floats) -> Procedure[Floats]:
-            X, found = np.tile(x, (len(part), 1)), np.full(len(part), inf)
-            X[:, columns] = part
-            inside = np.flatnonzero((np.isfinite(X) & (np.clip(X, low, high) == X)).all(axis=1))
-            for k in range(0, inside.size, popsize):
-                found[inside[k : k + popsize]] = yield from self._try(X[inside[k : k + popsize]])
-            return found
-
         H = yield from hessian(self._values, x, self.f, columns, h)
         blur = _ROUNDINGS * EPS * (np.maximum(abs(x), self.brief.logs)[columns] / h).max()
         least, step[columns] = np.linalg.eigvalsh(H)[0], h * principal_axes(H)[0]
@@ -199,7 +211,35 @@ class _Check(Together):
         self.isolated = bool(2 * measured > least > max(FAINT, blur) * H.max())
         yield from self.excuse()
         if walk and not (self.improved or self.residue) and (H.diagonal() > 0).all():
-            yield from Valley(x[columns], self.f, h, H, slack).explore(values)
+            valley = Valley(x[columns], self.f, h, self.brief.slack, self.brief.logs[columns], H)
+            yield from valley.explore(partial(self._with, columns))
+
+    @property
+    def smooth(self) -> bool:
+        """Whether a Hessian can be trusted to show any valley."""
+        fine = self.grain < _FINE * self.brief.slack and self.brief.smooth and not self.project
+        return fine and self.rungs.curve_up(~self.settings.space.integer)
+
+    def trek(self) -> Procedure[None]:
+        """Walk along any level valley in which no Hessian serves."""
+        if (
+            not self._stakes()
+            or self.residue
+            or abs(self.f) <= self.decisive
+            or self.doubt is Doubt.OPEN
+        ):
+            return
+        (columns, h), brief, shape = self._inner(), self.brief, self.brief.learnt
+        if columns.size < 2 or not shape or (shape.U is None and not brief.pairs):
+            return
+        root = None
+        if shape.U is not None:
+            inner = np.isin(shape.free, columns)
+            held = ~inner & np.isin(shape.free, np.flatnonzero(self.rungs.slopes()))
+            order = np.r_[np.flatnonzero(held & (shape.scales != 0)), np.flatnonzero(inner)]
+            root = given((shape.U * shape.scales)[:, order], order.size - columns.size)
+        point = self.x[columns], self.f, h, brief.slack, brief.logs[columns]
+        yield from Ravine(*point, self.settings.popsize).explore(partial(self._with, columns), root)
 
     def move(self) -> bool:
         """Go to the best probe if it gains anything, but too little for a new run. The search will
@@ -272,6 +312,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     if brief.shape and repeatable and state.f < inf:
         descended = yield from state.descend(brief.shape)
     kinked, adrift, state.checked = False, False, state.f
+    walked = np.full(state.x.size, inf)  # where the latest walks along valleys began
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         if settings.space.choices.size:
             yield from state.choose()
@@ -280,12 +321,16 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
             yield from state.wake()
         state.doubt = Doubt.NONE
         adrift = adrift or (yield from state.adrift())
+        fresh = abs(state.f) > gone and not (abs(state.x - walked) <= LOCAL * abs(state.x)).all()
         if state.project:
             yield from state.faces().explore(state.project)
         elif state.rungs:
             if brief.pairs and not state.refuted:
-                yield from state.combine(walk=brief.smooth and not moves and abs(state.f) > gone)
+                yield from state.combine(walk=brief.smooth and fresh)
             yield from state.unkink()
+        if fresh and state.rungs and (kinked or not state.smooth):
+            yield from state.trek()
+        walked = state.x if fresh else walked
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():
             break
     # No probe lowers what only rounding has left, unless to nothing.

@@ -64,7 +64,7 @@ def walked(fun, x):
     rises = np.array([fun(x + step) - fun(x) for step in 1e-3 * np.eye(x.size)])
     h = 1e-3 * np.sqrt(1e-6 / rises)  # as in the check, each rises by 100 times the slack
     H = drive(hessian(asked, x, fun(x), np.arange(x.size), h), fun)[0]
-    drive(Valley(x, fun(x), h, H, 1e-8).explore(values), fun)
+    drive(Valley(x, fun(x), h, 1e-8, np.zeros(x.size, bool), H).explore(values), fun)
     return np.array(seen)
 
 
