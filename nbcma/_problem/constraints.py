@@ -26,6 +26,7 @@ EQUALITY_TOLERANCE = 1e-6
 # the scale, and above them 1e-9.
 _SMALL, _LARGE = 0.1, 1e3
 _LEAST = 2e-6  # of a variable: 1e-9 of this is some 10 roundings
+_SLOPE = 1e-3  # of a variable: a step over which even an exponential has about its slope
 _NEAR_ZERO = 1e4  # deviations of a run: within them a variable may be on its way to 0
 
 _COMPILED = 16  # constraint objects: the loop is compiled for each list of them
@@ -197,16 +198,16 @@ class Constraints:
         G = self(np.clip(np.vstack([x, x + steps, x - steps]), space.low, space.high))
         with np.errstate(invalid="ignore"):
             changes = abs(G[1:] - G[0])
-        return np.asarray(10 * np.where(changes < inf, changes, 0.0).max(axis=0))
+        return np.asarray(np.where(changes < inf, changes, 0.0).max(axis=0))
 
-    def scale(self, space: Space, x: Floats, sizes: Floats) -> Floats:
-        """How much each g changes near x when the variables change by their sizes. The jump of an
-        integer hardly counts if real variables can make up the difference."""
+    def scale(self, space: Space, x: Floats, sizes: Floats, share: float = 0.1) -> Floats:
+        """How much each g changes near x when the variables change by their sizes, as this share
+        of them shows. The jump of an integer hardly counts if real variables can make up the difference."""
         pattern = _pattern(x.size)
-        real = self._change(space, x, np.where(space.integer, 0.0, 0.1 * sizes * pattern))
+        real = self._change(space, x, np.where(space.integer, 0.0, share * sizes * pattern)) / share
         if not space.integer.any():
             return real
-        jumps = self._change(space, x, np.rint(pattern) * space.integer)
+        jumps = 10 * self._change(space, x, np.rint(pattern) * space.integer)
         return np.where(real > 0, np.maximum(real, 1e-4 * jumps), jumps)
 
     def homogeneous(self, space: Space, x: Floats, logs: Mask) -> Mask:
@@ -252,8 +253,12 @@ class Constraints:
         typical = np.maximum(typical, 1e-8 * steps * (stds > 0))
         near = np.maximum(10 * steps, _LEAST * abs(x))
         scale, own, large = (
-            self.scale(space, x, np.where(logs, 1.0, np.minimum(size, limit)))
-            for size, limit in ((typical, near), (abs(x), near), (abs(x), most))
+            self.scale(space, x, np.where(logs, 1.0, np.minimum(size, limit)), share)
+            for size, limit, share in (
+                (typical, near, 0.1),
+                (abs(x), near, 0.1),
+                (abs(x), most, _SLOPE),
+            )
         )
         if (shrunk := self.equal & (own < 0.1 * scale)).any():
             origin = np.where(logs, x - 50.0, np.where(space.integer, x, 1e-20 * x))

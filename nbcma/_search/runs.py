@@ -160,21 +160,43 @@ def keep_units(old: Run, new: Run) -> None:
     record.x_unit[:n] = np.minimum(old.record.x_unit[:n], 1e3 * record.x_unit[:n])
 
 
+def _tolerances(settings: Settings, run: Run, steps: Floats, x: Floats) -> Floats:
+    flat, space, stds = settings.flat, settings.space, mean_and_stds(run)[1]
+    assert flat.constraints
+    if run.tally.best_f <= run.tally.ftarget:  # no check follows, so wide steps must excuse nothing
+        stds = np.zeros(stds.size)
+    logs = space.log & ~flat.space.log
+    return flat.constraints.tolerances(flat.space, space.flatten(x), steps, stds, logs)
+
+
+def _misses(settings: Settings, run: Run, ctol: Floats) -> bool:
+    """Whether the best point misses these tolerances. If so it is given up, and they hold."""
+    assert settings.constraints
+    tally, standing = run.tally, run.penalty.standing
+    if tally.best_f < inf and (settings.constraints.violations(standing.g) > 2 * ctol).any():
+        standing.value, tally.best_f, run.penalty.run_f = tally.best_f, inf, inf
+        standing.ctol[:] = ctol
+        return True
+    return False
+
+
+def feasible_by_itself(settings: Settings, run: Run, steps: Floats) -> bool:
+    """Give up a best point that has passed only by the tolerances of another place."""
+    return not _misses(settings, run, _tolerances(settings, run, steps, run.tally.best_x))
+
+
 def still_feasible(settings: Settings, run: Run, steps: Floats) -> bool:
     """Take the constraints' tolerances anew, and give up the best point if it misses them. They are
     those at that point, or where the run has converged if that is lower."""
-    flat, tally, standing = settings.flat, run.tally, run.penalty.standing
-    assert flat.constraints
-    (mean, stds), logs = mean_and_stds(run), settings.space.log & ~flat.space.log
-    lower = REPORTS[run.record.report] in CONVERGED and run.batch.low < tally.best_f
-    if tally.best_f <= tally.ftarget:  # no check follows, so wide steps must not excuse the point
-        lower, stds = False, np.zeros(stds.size)
-    x = settings.space.flatten(mean if lower else tally.best_x)
-    standing.ctol[:] = flat.constraints.tolerances(flat.space, x, steps, stds, logs)
-    violations = flat.constraints.violations(standing.g)
-    if tally.best_f < inf and (violations > 2 * standing.ctol).any():
-        standing.value, tally.best_f, run.penalty.run_f = tally.best_f, inf, inf
+    constraints, tally, standing = settings.constraints, run.tally, run.penalty.standing
+    assert constraints
+    converged = REPORTS[run.record.report] in CONVERGED
+    lower = converged and run.batch.low < tally.best_f > tally.ftarget
+    kept = not lower or feasible_by_itself(settings, run, steps)
+    x = mean_and_stds(run)[0] if lower else tally.best_x
+    standing.ctol[:] = ctol = _tolerances(settings, run, steps, x)
+    if not kept or _misses(settings, run, ctol):
         return False
-    if tally.best_f < inf and flat.constraints.ctol is None:  # no change for a small excess
-        np.maximum(standing.ctol, violations, out=standing.ctol)
+    if tally.best_f < inf and constraints.ctol is None:  # no change for a small excess
+        np.maximum(ctol, constraints.violations(standing.g), out=standing.ctol)
     return True

@@ -31,6 +31,7 @@ from .runs import (
     carry_over,
     deepen,
     extend,
+    feasible_by_itself,
     keep_units,
     limit_units,
     new_run,
@@ -289,6 +290,8 @@ class Search:
         settings, run, verdict, steps = self.settings, self.run, self.verdict, self.course.steps
         if not (finding or verdict.converged(run.tally)):
             self._rescale_constraints()
+        elif finding and settings.constraints and not feasible_by_itself(settings, run, steps):
+            verdict.stop = ""
         if settings.noise:
             x = self.mean if not finding else settings.space.unflatten(finding.x).copy()
             action = verdict.review_noisy(settings, run, steps, self.method.collapses, x, finding)
