@@ -14,6 +14,7 @@ from .._kernels.stopping import EPS
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
 from .axes import LOCAL
+from .chart import Chart
 from .curvature import FAINT, hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .findings import Brief, Finding
@@ -23,7 +24,7 @@ from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
 from .probing import NOISE, Log, Procedure, evaluate, reach
 from .projection import BAND
-from .ravine import Ravine, given
+from .ravine import trek
 from .rungs import CLEAR, RUNG
 from .together import Together
 from .valley import Valley
@@ -175,15 +176,6 @@ class _Check(Together):
         around = Vicinity(rises, room, brief.slack, self.settings.popsize)
         self._note((yield from unkink(around, h, sizes, stakes)))
 
-    def _inner(self) -> tuple[Ints, Floats]:
-        """The real variables that have an effect and room both ways, and their clear steps."""
-        space, x, h = self.settings.space, self.x, self.rungs.clear_steps()
-        low, high = reach(space, x)
-        inner = (h > 0) & (x - h > low) & (x + h < high) & ~space.integer
-        if self.project:
-            inner &= ~self.project.tied(x).any(axis=0)
-        return np.flatnonzero(inner), h[inner]
-
     def _with(self, columns: Ints, part: Floats) -> Procedure[Floats]:
         """The values with these variables set to each row. They are inf outside the box."""
         X, found = np.tile(self.x, (len(part), 1)), np.full(len(part), inf)
@@ -200,9 +192,12 @@ class _Check(Together):
     def combine(self, walk: bool) -> Procedure[None]:
         """Look for a descent that no one variable has: by a ladder in the direction of least
         curvature, and then by a walk along any level valley."""
-        (columns, h), x, step = self._inner(), self.x, np.zeros(self.x.size)
+        space, x, h = self.settings.space, self.x, self.rungs.clear_steps()
+        low, high = reach(space, x)
+        columns = np.flatnonzero((h > 0) & (x - h > low) & (x + h < high) & ~space.integer)
         if columns.size < 2:
             return
+        h, step = h[columns], np.zeros(x.size)
         H = yield from hessian(self._values, x, self.f, columns, h)
         blur = _ROUNDINGS * EPS * (np.maximum(abs(x), self.brief.logs)[columns] / h).max()
         least, step[columns] = np.linalg.eigvalsh(H)[0], h * principal_axes(H)[0]
@@ -211,7 +206,9 @@ class _Check(Together):
         self.isolated = bool(2 * measured > least > max(FAINT, blur) * H.max())
         yield from self.excuse()
         if walk and not (self.improved or self.residue) and (H.diagonal() > 0).all():
-            valley = Valley(x[columns], self.f, h, self.brief.slack, self.brief.logs[columns], H)
+            valley = Valley(
+                Chart(x[columns], h, self.brief.logs[columns]), self.f, H, self.brief.slack
+            )
             yield from valley.explore(partial(self._with, columns))
 
     @property
@@ -221,25 +218,17 @@ class _Check(Together):
         return fine and self.rungs.curve_up(~self.settings.space.integer)
 
     def trek(self) -> Procedure[None]:
-        """Walk along any level valley in which no Hessian serves."""
-        if (
-            not self._stakes()
-            or self.residue
-            or abs(self.f) <= self.decisive
-            or self.doubt is Doubt.OPEN
-        ):
+        """Follow any level valley in which no Hessian serves."""
+        brief, h = self.brief, self.rungs.clear_steps()
+        if not self._stakes() or self.residue or abs(self.f) <= self.decisive:
             return
-        (columns, h), brief, shape = self._inner(), self.brief, self.brief.learnt
-        if columns.size < 2 or not shape or (shape.U is None and not brief.pairs):
-            return
-        root = None
-        if shape.U is not None:
-            inner = np.isin(shape.free, columns)
-            held = ~inner & np.isin(shape.free, np.flatnonzero(self.rungs.slopes()))
-            order = np.r_[np.flatnonzero(held & (shape.scales != 0)), np.flatnonzero(inner)]
-            root = given((shape.U * shape.scales)[:, order], order.size - columns.size)
-        point = self.x[columns], self.f, h, brief.slack, brief.logs[columns]
-        yield from Ravine(*point, self.settings.popsize).explore(partial(self._with, columns), root)
+        free = (h > 0) & (h < inf) & ~self.settings.space.integer
+        if self.project:
+            free &= ~self.project.tied(self.x, equalities=True).any(axis=0)
+        if free.sum() > 1:
+            chart = Chart(self.x[free], h[free], brief.logs[free])
+            values = partial(self._with, np.flatnonzero(free))
+            yield from trek(values, chart, self.f, brief.slack, self.settings.popsize)
 
     def move(self) -> bool:
         """Go to the best probe if it gains anything, but too little for a new run. The search will
@@ -328,7 +317,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
             if brief.pairs and not state.refuted:
                 yield from state.combine(walk=brief.smooth and fresh)
             yield from state.unkink()
-        if fresh and state.rungs and (kinked or not state.smooth):
+        if fresh and brief.pairs and state.rungs and (kinked or not state.smooth):
             yield from state.trek()
         walked = state.x if fresh else walked
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():

@@ -30,7 +30,6 @@ class Brief:
     decisive: float = 0.0  # if the point may be confirmed, a gain that is sure to count
     vague: bool = True  # whether x has as few digits as a value near 0
     deeper: bool = False  # whether the run may still go on with finer tolerances
-    learnt: Shape | None = None  # the run's steps, if it has converged at the best point
 
 
 @dataclass(frozen=True)

@@ -159,9 +159,9 @@ class Projection:
         )
         return rows, down, up
 
-    def tied(self, x: Floats) -> NDArray[np.bool_]:
-        """The variables in each constraint that holds x, as rows."""
-        rows = self._active(self._norms)
+    def tied(self, x: Floats, equalities: bool = False) -> NDArray[np.bool_]:
+        """The variables in each constraint that holds x, or in each of the equalities, as rows."""
+        rows = self._constraints.equal if equalities else self._active(self._norms)
         ties = np.zeros((rows.sum(), x.size), bool)
         ties[:, self._real] = self._J[rows] != 0
         return ties

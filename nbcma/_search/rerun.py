@@ -37,12 +37,6 @@ class Trial:
     def ended(self) -> bool:
         return bool(self._run.record.report)
 
-    @property
-    def root(self) -> Floats:
-        """Its steps are z `root`, for standard normal z."""
-        dist = self._run.dist
-        return np.asarray(dist.U[: dist.n, : dist.n] * dist.sigma * dist.D[: dist.n])
-
     def ask(self) -> Floats:
         direct(loop.ask)(self._run)
         return self._run.batch.X[: self.lam].copy()

@@ -24,7 +24,7 @@ from .findings import Brief, Finding
 from .injection import inject, match_rows
 from .outcomes import CONVERGED
 from .portfolio import Portfolio
-from .probing import MOST_PAIRED, Log, Probed, Probing, Procedure
+from .probing import Log, Probed, Probing, Procedure
 from .restarts import Schedule
 from .runs import (
     Start,
@@ -467,7 +467,6 @@ class Search:
             end.decisive if settled else slack * (end.stop == "flat"),  # a basin may be confirmed
             unsettled(self.settings, run, end),
             self.verdict.may_deepen(end.stop),
-            mapping.shape(run, space) if settled and space.n <= MOST_PAIRED else None,
         )
         return check(flat, brief, log)
 
