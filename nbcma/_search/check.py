@@ -14,7 +14,6 @@ from .._kernels.stopping import EPS
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
 from .axes import LOCAL
-from .chart import Chart
 from .curvature import FAINT, hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .findings import Brief, Finding
@@ -24,7 +23,7 @@ from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
 from .probing import NOISE, Log, Procedure, evaluate, reach
 from .projection import BAND
-from .ravine import trek
+from .ravine import Ravine
 from .rungs import CLEAR, RUNG
 from .together import Together
 from .valley import Valley
@@ -206,10 +205,8 @@ class _Check(Together):
         self.isolated = bool(2 * measured > least > max(FAINT, blur) * H.max())
         yield from self.excuse()
         if walk and not (self.improved or self.residue) and (H.diagonal() > 0).all():
-            valley = Valley(
-                Chart(x[columns], h, self.brief.logs[columns]), self.f, H, self.brief.slack
-            )
-            yield from valley.explore(partial(self._with, columns))
+            valley = Valley(x[columns], self.f, h, self.brief.slack, self.brief.logs[columns])
+            yield from valley.explore(partial(self._with, columns), H)
 
     @property
     def smooth(self) -> bool:
@@ -226,9 +223,9 @@ class _Check(Together):
         if self.project:
             free &= ~self.project.tied(self.x, equalities=True).any(axis=0)
         if free.sum() > 1:
-            chart = Chart(self.x[free], h[free], brief.logs[free])
+            ravine = Ravine(self.x[free], self.f, h[free], brief.slack, brief.logs[free])
             values = partial(self._with, np.flatnonzero(free))
-            yield from trek(values, chart, self.f, brief.slack, self.settings.popsize)
+            yield from ravine.explore(values, self.settings.popsize)
 
     def move(self) -> bool:
         """Go to the best probe if it gains anything, but too little for a new run. The search will

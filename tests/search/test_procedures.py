@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 from nbcma import Optimizer
-from nbcma._search.chart import Chart
 from nbcma._search.check import check
 from nbcma._search.curvature import hessian, principal_axes
 from nbcma._search.findings import Brief
@@ -65,7 +64,7 @@ def walked(fun, x):
     rises = np.array([fun(x + step) - fun(x) for step in 1e-3 * np.eye(x.size)])
     h = 1e-3 * np.sqrt(1e-6 / rises)  # as in the check, each rises by 100 times the slack
     H = drive(hessian(asked, x, fun(x), np.arange(x.size), h), fun)[0]
-    drive(Valley(Chart(x, h, np.zeros(x.size, bool)), fun(x), H, 1e-8).explore(values), fun)
+    drive(Valley(x, fun(x), h, 1e-8, np.zeros(x.size, bool)).explore(values, H), fun)
     return np.array(seen)
 
 
