@@ -4,8 +4,8 @@
 
 There the value is level over many decades of the parameters. The fits are those of `perf.fits`, in
 far units of time, by three losses and with rounded values. The judge moves each parameter by growing
-factors and refits the others with Nelder-Mead. A success is false if that leads down by 0.01%
-without first leading up.
+factors and refits the others with Nelder-Mead. A success is false if that gains 0.001% before
+any parameter has changed threefold. If it does so later, the success lies on a level stretch.
 """
 
 import warnings
@@ -23,6 +23,7 @@ MODELS = {name: fits.MODELS[name] for name in ("rise", "saturation", "decay+c", 
 }  # fmt: skip
 LOSSES = {"squares": lambda r: r @ r, "absolute": lambda r: abs(r).sum(), "largest": lambda r: abs(r).max()}  # fmt: skip
 ROUNDINGS = {"double": float, "single": np.float32, "7 digits": lambda value: float(f"{value:.6e}")}
+GAIN = 1e-5  # ten steps of the coarsest rounding
 VARIANTS = ["cma"] * 4 + ["lq-cma", "dd-cma", "sep-cma", "map-cma", "xnes"]
 
 
@@ -42,21 +43,22 @@ def _refit(fun, v, others, size):
     return value
 
 
-def leads_down(loss, x):
+def way_down(loss, x):
+    """By what factor, at most, the parameters change on a way down. It is inf if none is found."""
+
     def fun(v):
         return np.nan_to_num(loss(x * np.exp(v)) / first, nan=np.inf)
 
-    first = loss(x)
+    first, factors = loss(x), [np.inf]
     for own, sign in product(np.eye(x.size, dtype=bool), (-1, 1)):
-        v, tangent, stride = np.zeros(x.size), sign * own.astype(float), 0.05
-        while abs(v[own]) < np.log(1e15):
+        v, tangent, stride, value = np.zeros(x.size), sign * own.astype(float), 0.05, 1.0
+        while abs(v[own]) < np.log(1e15) and 1 - GAIN <= value <= 1 + 1e-9:
             before, v = v, v + stride * tangent
-            if (value := _refit(fun, v, ~own, 0.1 * stride)) < 1 - 1e-4:
-                return True
-            if value > 1 + 1e-9:
-                break
+            value = _refit(fun, v, ~own, 0.1 * stride)
             tangent, stride = (v - before) / stride, min(2 * stride, 1.0)
-    return False
+        if value < 1 - GAIN:
+            factors.append(np.exp(min(abs(v).max(), 700)))
+    return min(factors)
 
 
 def trial(seed):
@@ -85,8 +87,13 @@ def trial(seed):
             lambda p: ROUNDINGS[rounding](exact(p)), np.ones(truth.size), **options
         )
         best = exact(result.x) <= exact(truth)
-        solved = best or (result.success and not leads_down(exact, result.x))
-    return (name, loss, rounding, kind, "best" if best else "other"), bool(solved), result
+        factor = way_down(exact, result.x) if result.success and not best else np.inf
+    outcome = "best" if best else "level stretch" if factor < np.inf else "elsewhere"
+    return (
+        (name, loss, rounding, kind, outcome),
+        bool(best or (result.success and factor > 3)),
+        result,
+    )
 
 
 if __name__ == "__main__":

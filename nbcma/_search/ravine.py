@@ -20,6 +20,8 @@ from .rungs import CLEAR
 _HEIGHT = 1e3  # of the corridor, in slacks
 _FURTHER = 1.5  # times a variable's longest way so far: progress
 _STRIDE = 0.1  # the first, and the longest steps of a run
+_FAR = 0.3  # a way that shows the corridor's direction,
+_IDLE = 0.03  # and one that a variable makes alone only if it hardly matters
 _SETTLED = 0.01  # of the way down to the goal: a run whose values differ by less will not get there
 _PATIENCE = 5  # such generations
 _GENERATIONS = 200  # of a run, for each variable
@@ -42,31 +44,32 @@ class Ravine(Floor):
     def _trial(self, k: int) -> Trial:
         return Trial(np.zeros(k), None, self.popsize, self.rng)
 
-    def _corridor(self, values: Values) -> Procedure[Floats]:
-        """Points in it, as rows."""
-        steps, k = np.minimum(sqrt(_HEIGHT / CLEAR) * self.h, _STRIDE), self.h.size
-        trial, found, ways, rested = self._trial(k), [np.diag(0.1 * steps)], steps.copy(), 0
+    def _corridor(self, values: Values, rest: Ints) -> Procedure[Floats]:
+        """Points in it as rows, if only these variables move."""
+        steps, k = np.minimum(sqrt(_HEIGHT / CLEAR) * self.h[rest], _STRIDE), rest.size
+        trial, found, record, rested = self._trial(k), [np.diag(0.1 * steps)], 1.0, 0
         for age in range(_GENERATIONS * k):
-            V = steps * trial.ask()
-            rises = (yield from values(self._points(V.clip(-2, 2)))) - self.f
-            way, inside = np.minimum(abs(V), 2 - abs(V)), rises < _HEIGHT * self.slack
-            found.append(V[inside].clip(-2, 2))
-            longest = way[inside].max(axis=0, initial=0.0)
-            further = longest > _FURTHER * ways
-            ways[further], rested = longest[further], (rested + 1) * (not further.any())
-            # Every variable is to go far. Beyond a wall, only the way back counts.
-            scores = np.arcsinh(way / steps).sum(axis=1)
-            order = np.lexsort((scores, np.where(inside, -scores, rises), ~inside))
+            V = np.zeros((trial.lam, self.x.size))
+            V[:, rest] = steps * (U := trial.ask())
+            rises = (yield from values(self._points(V))) - self.f
+            ways, inside = np.linalg.norm(U, axis=1), rises < _HEIGHT * self.slack
+            found.append(steps * U[inside])
+            if ways[inside].max(initial=0.0) > _FURTHER * record:
+                record, rested = ways[inside].max(), 0
+            # Beyond a wall, only the way back counts.
+            order = np.lexsort((ways, np.where(inside, -ways, rises), ~inside))
             trial.tell(order.argsort() - age * trial.lam)  # ranks that keep falling end no run
-            if trial.ended or rested > 10 + 5 * k:
+            if trial.ended or (rested := rested + 1) > 10 + 5 * k or (abs(found[-1]) > _FAR).any():
                 break
         return np.vstack(found)
 
     def _correct(self, v: Floats, walls: Ints, goal: float) -> Generator[Floats, Floats, float]:
         lowest, start, rested = float((yield v[None])[0]), v.copy(), 0
         if goal < lowest < inf:
-            longest = _STRIDE / np.linalg.norm(self.across, axis=0).max()
-            steps = min(max(1.0, (lowest - goal) / (CLEAR * self.slack)), longest) * self.across
+            longest = _STRIDE / np.linalg.norm(self.across, axis=1, keepdims=True)
+            steps = (
+                np.minimum(max(1.0, (lowest - goal) / (CLEAR * self.slack)), longest) * self.across
+            )
             trial = self._trial(walls.size)
             for _ in range(_GENERATIONS * walls.size):
                 V = np.tile(start, (trial.lam, 1))
@@ -83,19 +86,21 @@ class Ravine(Floor):
         return lowest
 
     def explore(self, values: Values, popsize: int) -> Procedure[None]:
-        """The variable with the fewest digits walks first, and the next only if that one's floor
-        was level."""
-        self.popsize, self.rng, self.level = popsize, np.random.default_rng(0), True
-        root, rest = _triangle((yield from self._corridor(values))), np.arange(self.x.size)
+        """The variable that goes farthest walks first. It is then held, and the next has its turn
+        if that one's floor was level."""
+        self.popsize, self.rng = popsize, np.random.default_rng(0)
+        rest, self.level = np.arange(self.x.size), True
         while rest.size > 1 and self.level:
-            stds = np.linalg.norm(root, axis=0)
-            if not (loose := _widths(root) ** 2 < LEVEL * stds**2).any():
-                return
-            order = np.argsort(-stds * loose, kind="stable")
-            j, rest, root = rest[order[0]], rest[order[1:]], _triangle(root[:, order])
-            tangent = np.zeros(self.x.size)
-            tangent[j], tangent[rest], root = 1.0, root[0, 1:] / root[0, 0], root[1:, 1:]
-            self.across = root * np.exp(np.log(self.h[rest] / _widths(root)).mean())
+            V = yield from self._corridor(values, rest)
+            stds = np.linalg.norm(V, axis=0)
+            order = np.argsort(-stds, kind="stable")
+            j, rest, root = rest[order[0]], rest[order[1:]], _triangle(V[:, order])
+            if _widths(root)[0] ** 2 > LEVEL * root[0, 0] ** 2:  # no others make up for it
+                self.level = abs(V).max() > _IDLE
+                continue
+            tangent, across = np.zeros(self.x.size), root[1:, 1:]
+            tangent[j], tangent[rest] = 1.0, root[0, 1:] / root[0, 0]
+            self.across = across * np.exp(np.log(self.h[rest] / _widths(across)).mean())
             self.level = False
             walks = [self._walk(j, rest, way, _STRIDE) for way in (tangent, -tangent)]
             yield from self._follow(walks, values)
