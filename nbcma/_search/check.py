@@ -44,6 +44,7 @@ class _Check(Together):
         super().__init__(settings, brief, log)
         self.checked = log.f  # the value at which the ladders began
         self.doubt, self.quiet = Doubt.NONE, True
+        self.enclosed = np.zeros(self.x.size, bool)  # variables that no valley leads far from x
 
     def _means(self) -> list[Floats]:
         """The run's mean. Under constraints it is made feasible, and put on those that bind."""
@@ -92,6 +93,7 @@ class _Check(Together):
         values = self._try, self._values, self._lagrangian
         probes = Probes(*values, brief.pairs, self._stakes, self._note)
         sizes = scales(self.settings.space, self.x, brief.steps)
+        sizes = np.where(self.enclosed & ~brief.logs, sizes[0], sizes)
         return Faces(self.settings, *point, brief.slack, brief.ctol, sizes, units, probes)
 
     def _stakes(self) -> Stakes | None:
@@ -156,6 +158,7 @@ class _Check(Together):
         plain = Plain(space, brief.logs, np.fmax(self.x, self.edges))
         u, sizes = plain.exp(self.x), (yield from self._scales())
         sizes = np.where(brief.logs, [u, np.maximum(u, plain.exp(space.x0))], sizes)
+        sizes = np.where(self.enclosed, sizes[0], sizes)
         with np.errstate(all="ignore"):
             clear = self.rungs.clear_steps() * np.where(brief.logs, u, 1.0)
             stiff = stakes.stiff(CLEAR * brief.slack * (sizes[1] / clear) ** 2)
@@ -225,7 +228,8 @@ class _Check(Together):
         if free.sum() > 1:
             ravine = Ravine(self.x[free], self.f, h[free], brief.slack, brief.logs[free])
             values = partial(self._with, np.flatnonzero(free))
-            yield from ravine.explore(values, self.settings.popsize)
+            closed = yield from ravine.explore(values, self.settings.popsize)
+            self.enclosed = free & (closed and not (self.project and self.project.thin))
 
     def move(self) -> bool:
         """Go to the best probe if it gains anything, but too little for a new run. The search will
@@ -308,15 +312,15 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         state.doubt = Doubt.NONE
         adrift = adrift or (yield from state.adrift())
         fresh = abs(state.f) > gone and not (abs(state.x - walked) <= LOCAL * abs(state.x)).all()
+        if fresh and brief.pairs and state.rungs and (kinked or not state.smooth):
+            yield from state.trek()
+        walked = state.x if fresh else walked
         if state.project:
             yield from state.faces().explore(state.project)
         elif state.rungs:
             if brief.pairs and not state.refuted:
                 yield from state.combine(walk=brief.smooth and fresh)
             yield from state.unkink()
-        if fresh and brief.pairs and state.rungs and (kinked or not state.smooth):
-            yield from state.trek()
-        walked = state.x if fresh else walked
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():
             break
     # No probe lowers what only rounding has left, unless to nothing.

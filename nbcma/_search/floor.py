@@ -20,7 +20,7 @@ from .probing import Procedure, Values
 LEVEL = 0.01  # of a variable's curvature: if the others leave less of it, there is a valley
 GROWTH = 4.0  # the ratio of successive strides,
 _LONGEST = 8.0  # and their limit: the dip that ends a level stretch is twice as wide
-_REACH = log(1e20)  # unless the floor still falls
+_REACH = log(1e20)
 _LINEAR = 5.0  # steps h: a variable that is nearer to 0 may cross it
 _STRIDES = 40
 _STUMBLES = 3  # short strides that may end above the floor
@@ -58,7 +58,7 @@ class Floor(ABC):
                 stumbles += stride <= 1
                 stride /= GROWTH
                 longest = max(stride, 1.0)
-            if not v[j] or stumbles > _STUMBLES or (abs(v[j]) > _REACH and value >= lowest):
+            if not v[j] or stumbles > _STUMBLES or abs(v).max() > _REACH:
                 return
             lowest = min(lowest, value)
 

@@ -85,9 +85,9 @@ class Ravine(Floor):
         self.level |= lowest <= goal
         return lowest
 
-    def explore(self, values: Values, popsize: int) -> Procedure[None]:
+    def explore(self, values: Values, popsize: int) -> Procedure[bool]:
         """The variable that goes farthest walks first. It is then held, and the next has its turn
-        if that one's floor was level."""
+        if that one's floor was level. Returns whether the corridor ends close by on all sides."""
         self.popsize, self.rng = popsize, np.random.default_rng(0)
         rest, self.level = np.arange(self.x.size), True
         while rest.size > 1 and self.level:
@@ -104,3 +104,5 @@ class Ravine(Floor):
             self.level = False
             walks = [self._walk(j, rest, way, _STRIDE) for way in (tangent, -tangent)]
             yield from self._follow(walks, values)
+        sized = (self.scaled | self.logs).all() and rest.size == self.x.size - 1
+        return bool(sized and abs(V).max() < _IDLE and not self.level)
