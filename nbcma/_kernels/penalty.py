@@ -128,9 +128,10 @@ def note_feasible(penalty: Penalty, batch: Batch, tally: Tally) -> float:
             best = i
         if i == batch.start or maxcv < least:
             least, closest = maxcv, i
+    unvalued = least == standing.maxcv and batch.values[closest] < standing.value == inf
     if merits[best] < tally.best_f or (penalty.newest_wins and merits[best] < inf):
         tally.best_f = merits[best]
-    elif tally.best_f == inf and least < standing.maxcv:
+    elif tally.best_f == inf and (least < standing.maxcv or unvalued):
         best = closest
     else:
         return least

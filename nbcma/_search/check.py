@@ -52,7 +52,7 @@ class _Check(Together):
         if not self.settings.constraints:
             return [mean]
         # A run that has found nothing feasible may sit where the constraints have no slope.
-        for start in [mean, self.settings.space.x0][: 1 + (self.f == inf)]:
+        for start in [mean, self.x, self.settings.space.x0] if self.f == inf else [mean]:
             mean = start
             for _ in range(_NEWTON):
                 project = self._linearize(mean)
@@ -251,7 +251,8 @@ class _Check(Together):
 
     def _longer_steps(self) -> Procedure[Gauge | None]:
         """A ladder ends where its projection fails, which can be far short of any effect."""
-        brief, prices, least = self.brief, abs(self.brief.multipliers), 10 * self.decisive
+        brief, prices = self.brief, abs(self.brief.multipliers)
+        least = 10 * min(self.decisive, 1e3 * brief.slack)  # an offset inflates the first
         assert self.settings.constraints
         spans = self.settings.constraints.scale(self.settings.space, self.x, brief.steps)
         with np.errstate(over="ignore"):

@@ -101,8 +101,9 @@ class Projection:
         # Rounding can put x beyond a jump, where there is no slope at all.
         return bool((kinked & holding).any() or ((norms == 0) & (self._g > self._ctol)).any())
 
-    def _step(self, x: Floats, g: Floats, attempt: int) -> Floats | None:
-        """Aims a little inside, and further with each attempt, so that rounding cannot undo it."""
+    def _step(self, x: Floats, g: Floats, attempt: int, pinned: bool) -> Floats | None:
+        """Aims a little inside, and further with each attempt, so that rounding cannot undo it.
+        If x is `pinned`, the inequalities that it meets may have no inside."""
         space, real, equal = self._space, self._real, self._constraints.equal
         usable = (self._norms > 0) & (self._norms < inf) & (g > -inf)
         excess = np.maximum(g - self._upper, self._lower - g)
@@ -120,6 +121,8 @@ class Projection:
         b = np.concatenate([(upper - inside - g) / norms, ((g - lower - inside) / norms)[equal]])
         down, up = ((limit[real] - x[real]) / self._sizes for limit in (space.low, space.high))
         held, step = np.zeros(real.size, bool), None
+        if pinned:
+            b[: g.size] = np.where(~equal & (g <= upper), np.maximum(b[: g.size], 0), b[: g.size])
         while (d := _shortest(A, b)) is not None:  # bounds join as they get in the way
             step = d * self._sizes
             if not (out := np.flatnonzero(((d < down) | (d > up)) & ~held)).size:
@@ -268,7 +271,7 @@ class Projection:
                 return x, True
             with np.errstate(all="ignore"):
                 distance = (excess / self._norms)[excess > 0].max()
-                step = self._step(x, g, attempt) if distance < inf else None
+                step = self._step(x, g, attempt, snap) if distance < inf else None
             if distance < least:
                 best, least = x.copy(), distance
             if step is None or not np.isfinite(step).all() or distance > 10 * least:
