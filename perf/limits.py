@@ -1,11 +1,11 @@
-"""Curve fits from ones that can stall in a limit of their model, such as a saturation's first slope.
+"""Curve fits from ones that can stall in a limit of the model, as on a saturation's first slope.
 
     python -m perf.limits [--seeds 0 2000]
 
-There the value is level over many decades of the parameters. The fits are those of `perf.fits`, in
-far units of time, by three losses and with rounded values. The judge moves each parameter by growing
-factors and refits the others with Nelder-Mead. A success is false if that gains 0.001% before
-any parameter has changed threefold. If it does so later, the success lies on a level stretch.
+There the value is level over many decades of the parameters. The fits have far units, three losses
+and rounded values. The judge moves each parameter by growing factors, and refits the others with
+Nelder-Mead. A success is false if that gains 0.001% before any parameter has changed threefold. If
+it does so later, the success lies on a level stretch.
 """
 
 import warnings
@@ -17,11 +17,24 @@ import scipy.optimize
 import nbcma
 from perf import fits, sweep
 
+
+def inhibition(p, t):
+    return p[0] * t / (p[1] + t + t * t / p[2])
+
+
+def diode(p, t):
+    return p[0] * np.log1p(t / p[1]) + p[2] * t
+
+
 MODELS = {name: fits.MODELS[name] for name in ("rise", "saturation", "decay+c", "logistic")} | {
-    "inhibition": (lambda p, t: p[0] * t / (p[1] + t + t * t / p[2]), [3, 0.5, 4], [1, 0, 0], [0, 1, 1]),
-    "diode": (lambda p, t: p[0] * np.log1p(t / p[1]) + p[2] * t, [1, 0.02, 0.5], [1, 0, 1], [0, 1, -1]),
-}  # fmt: skip
-LOSSES = {"squares": lambda r: r @ r, "absolute": lambda r: abs(r).sum(), "largest": lambda r: abs(r).max()}  # fmt: skip
+    "inhibition": (inhibition, [3, 0.5, 4], [1, 0, 0], [0, 1, 1]),
+    "diode": (diode, [1, 0.02, 0.5], [1, 0, 1], [0, 1, -1]),
+}
+LOSSES = {
+    "squares": lambda r: r @ r,
+    "absolute": lambda r: abs(r).sum(),
+    "largest": lambda r: abs(r).max(),
+}
 ROUNDINGS = {"double": float, "single": np.float32, "7 digits": lambda value: float(f"{value:.6e}")}
 GAIN = 1e-5  # ten steps of the coarsest rounding
 VARIANTS = ["cma"] * 4 + ["lq-cma", "dd-cma", "sep-cma", "map-cma", "xnes"]

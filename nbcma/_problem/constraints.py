@@ -202,7 +202,8 @@ class Constraints:
 
     def scale(self, space: Space, x: Floats, sizes: Floats, share: float = 0.1) -> Floats:
         """How much each g changes near x when the variables change by their sizes, as this share
-        of them shows. The jump of an integer hardly counts if real variables can make up the difference."""
+        of them shows. The jump of an integer hardly counts if real variables can make up the
+        difference."""
         pattern = _pattern(x.size)
         real = self._change(space, x, np.where(space.integer, 0.0, share * sizes * pattern)) / share
         if not space.integer.any():

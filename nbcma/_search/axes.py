@@ -166,12 +166,22 @@ class Axes(Point):
             yield from self._find_edges(np.flatnonzero(hidden), near, far, least)
             gentle = (least <= np.maximum(1e-6 * first_rise, JUMP * slack)) & (least < inf)
             self.basin = bool(jumps.any() and gentle[jumps].all())
+            yield from self._mirror(far)
         self.edges[space.free] = np.where(far > centre + 1, far, np.nan)[space.n :]
         kinks = ((first_rise < KINK * before) | (first_rise == inf)) & ~integer
         walls = (first_rise == inf) & ~integer
         curved = (first_rise > KINK * abs(before)) & (before != 0) & ~walls
         self.curved[space.free] = curved.reshape(2, space.n).all(axis=0)
         return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
+
+    def _mirror(self, far: Floats) -> Procedure[None]:
+        """A divisor may have gone to infinity with the wrong sign. Then the values fall at the
+        mirror image of their first rise, `far`."""
+        space, column, centre = self.settings.space, self.column, self.x[self.column]
+        inward = (self.sign * centre < 0) & (far * np.sign(centre) > 0)
+        inward &= np.isnan(np.roll(far, space.n)) & ~(space.integer | self.brief.logs)[column]
+        sides = np.flatnonzero(inward & (-far > space.low[column]) & (-far < space.high[column]))
+        yield from self._along(column[sides], -far[sides], self.project)
 
     def _coarse(self, near: Floats, far: Floats) -> Mask:
         """The sides of logarithms whose two probes leave room for a dip, however low the rise."""

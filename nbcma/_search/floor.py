@@ -37,6 +37,7 @@ class Floor(ABC):
         self.scaled = (abs(x) > _LINEAR * h) & ~logs
         self.unit = np.where(logs, 1.0, np.where(self.scaled, abs(x), _LINEAR * h))
         self.h = h / self.unit
+        self.ample = max(0.01 * abs(f), 1e3 * slack)  # a gain from which a run can go on
 
     def _points(self, V: Floats) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -55,15 +56,21 @@ class Floor(ABC):
             if value <= lowest + self.slack:
                 v, tangent, stride = trial, (trial - v) / stride, min(GROWTH * stride, longest)
             else:
+                self._rims.append(trial)
                 stumbles += stride <= 1
                 stride /= GROWTH
                 longest = max(stride, 1.0)
-            if not v[j] or stumbles > _STUMBLES or abs(v).max() > _REACH:
+            self._endless |= (far := abs(v).max() > _REACH)
+            if not v[j] or stumbles > _STUMBLES or far:
                 return
-            lowest = min(lowest, value)
+            if (lowest := min(lowest, value)) < self.f - self.ample:
+                return
 
     def _follow(self, walks: list[Walk], values: Values) -> Procedure[None]:
-        """The walks keep step, so that their points share batches."""
+        """The walks keep step, so that their points share batches. A valley that leads to
+        infinity may come back with other signs, and then falls where it rises on this side."""
+        self._rims: list[Floats] = []
+        self._endless = False
         waiting = {walk: next(walk) for walk in walks}
         while waiting:
             found = yield from values(self._points(np.concatenate(list(waiting.values()))))
@@ -72,3 +79,7 @@ class Floor(ABC):
                 with suppress(StopIteration):
                     waiting[walk] = walk.send(found[: len(V)])
                 found = found[len(V) :]
+        if self._endless and self._rims:
+            V = np.array(self._rims)
+            flipped = self.scaled & (abs(V) > abs(V).max(axis=1, keepdims=True) / 4)
+            yield from values(np.where(flipped, -1.0, 1.0) * self._points(V))

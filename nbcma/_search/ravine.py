@@ -58,7 +58,7 @@ class Ravine(Floor):
                 record, rested = ways[inside].max(), 0
             # Beyond a wall, only the way back counts.
             order = np.lexsort((ways, np.where(inside, -ways, rises), ~inside))
-            trial.tell(order.argsort() - age * trial.lam)  # ranks that keep falling end no run
+            trial.tell(order.argsort().astype(float) - age * trial.lam)  # lest a stop test fire
             if trial.ended or (rested := rested + 1) > 10 + 5 * k or (abs(found[-1]) > _FAR).any():
                 break
         return np.vstack(found)

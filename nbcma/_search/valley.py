@@ -28,12 +28,8 @@ class Valley(Floor):
             z = np.linalg.solve(R, slopes)
             if slopes @ z < value - goal:  # even twice the predicted gain would not do
                 break
-            v -= (
-                (1 - sqrt(2 * _ABOVE * self.slack / max(slopes @ z, self.slack)))
-                * z
-                / roots
-                @ steps
-            )
+            short = sqrt(2 * _ABOVE * self.slack / max(float(slopes @ z), self.slack))
+            v -= (1 - short) * z / roots @ steps
             value = float((yield v[None])[0])
         return value
 

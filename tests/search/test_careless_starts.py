@@ -307,3 +307,70 @@ def test_shares_of_tiny_amounts_beside_other_logarithms(k, m, other, seed):
 
     result = minimize(fun, [1e-10] * k + [3 * other] * m, log=True, rng=seed)
     assert result.fun < 1e-8 or not result.success
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_an_exponential_equality_is_judged_where_the_answer_lies(seed):
+    def circuit(x):
+        volts, current, ohms = x
+        return [current - 1e-14 * np.expm1(min(volts / 0.0257, 600)), 5 - volts - current * ohms]
+
+    limits = [{"type": "ineq", "fun": lambda x: 3e3 - x[2]}, {"type": "eq", "fun": circuit}]
+    options = {"bounds": [(0, None)], "constraints": limits, "rng": seed}
+    result = minimize(lambda x: (x[1] - 1e-3) ** 2, [6e-4, 1e-6, 4], **options)
+    assert not result.success or result.x == pytest.approx([0.6604, 1.4465e-3, 3000], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@seeds
+@pytest.mark.parametrize(
+    ("fun", "equality", "start", "best"),
+    [
+        (lambda x: -x[0] * x[1], lambda x: 2 * x[0] + x[1] - 100, 1, [25, 50]),
+        (lambda x: x[0] * x.sum(), lambda x: x[0] ** 2 * x[1] - 2e-3, 1e-3, [0.1, 0.2]),
+    ],
+    ids=["fence", "can"],
+)
+def test_logarithms_that_vanish_from_an_equality(fun, equality, start, best, seed):
+    equality = {"type": "eq", "fun": equality}
+    result = minimize(fun, [start] * 2, log=True, constraints=equality, rng=seed)
+    assert result.success
+    assert_allclose(result.x, best, rtol=1e-3)
+
+
+@seeds
+def test_an_equality_beside_a_power_that_is_pinned_at_0(seed):
+    def ranges(x):
+        return np.r_[x[:3] * [4.5e8, 3.5e8, 2e8] - x[3:], x[3:] - x[:3] * 5e7]
+
+    result = minimize(
+        lambda x: x @ [500, 400, 200, 5.3e-6, 5.5e-6, 7e-6] + 4e-15 * x[3:] @ x[3:],
+        np.zeros(6),
+        bounds=[(0, 1)] * 3 + [(0, None)] * 3,
+        integrality=np.arange(6) < 3,
+        constraints=[{"type": "ineq", "fun": ranges}, LinearConstraint(np.arange(6) > 2, 6e8, 6e8)],
+        rng=seed,
+    )
+    assert result.success
+    assert ((result.x[3:] > 0) == result.x[:3]).all()
+
+
+@seeds
+def test_a_fixed_cost_does_not_pass_for_steps_that_are_too_short(seed):
+    result = minimize(
+        lambda x: 1e7 + 1e-3 * x[0] + 1e3 / x[1] + x[2],
+        [1, 1, 1],
+        bounds=[(1e-9, None)],
+        constraints={"type": "ineq", "fun": lambda x: x[0] * x[2] - 100 * x[1] ** 2},
+        rng=seed,
+    )
+    assert result.success
+    assert result.fun - 1e7 == pytest.approx(50.2973, abs=1e-3)
+
+
+def test_fun_belongs_to_x_where_every_violation_is_infinite():
+    nowhere = {"type": "eq", "fun": lambda x: np.inf}
+    result = minimize(lambda x: x @ x, [3, 4], constraints=nowhere, rng=0)
+    assert result.stop == "infeasible"
+    assert result.fun == result.x @ result.x

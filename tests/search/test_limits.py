@@ -1,0 +1,90 @@
+"""A start of ones can lie in a limit of the model, where the value is level over many decades."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from nbcma import minimize
+from perf import limits
+from tests.helpers import truthful
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+seeds = pytest.mark.parametrize("seed", range(2))
+
+POSITIVE = {
+    "free": {},
+    "bounds": {"bounds": [(0, None)]},
+    "log": {"log": True},
+    "constraint": {"constraints": {"type": "ineq", "fun": lambda p: p}},
+}
+
+
+def residuals(model, truth, t, noise=0.01):
+    y = model(truth, t)
+    y = y + noise * np.ptp(y) * np.random.default_rng(1).normal(size=t.size)
+    return lambda p: model(p, t) - y
+
+
+@seeds
+@pytest.mark.parametrize("kind", POSITIVE)
+@pytest.mark.parametrize(
+    "loss",
+    [lambda r: abs(r).sum(), lambda r: abs(r).max(), lambda r: np.float32(r @ r)],
+    ids=["absolute", "largest", "single"],
+)
+def test_a_saturation_is_not_left_as_a_straight_line(loss, kind, seed):
+    truth = [4e-9, 5e-8]
+    misfit = residuals(limits.MODELS["saturation"][0], truth, np.geomspace(1e-9, 1e-6, 15))
+    result = minimize(lambda p: loss(misfit(p)), [1, 1], rng=seed, **POSITIVE[kind])
+    # Free parameters can turn negative, where the limit is the lowest place.
+    if kind != "free" or result.x[1] > 0:
+        assert_allclose(result.x, truth, rtol=0.2)
+    assert result.success or kind == "constraint"
+
+
+@pytest.mark.parametrize(
+    ("start", "log", "seed"), [(1, True, 4), (1, True, 11), (0, False, 10), (0, False, 665)]
+)
+def test_nor_is_a_smooth_fit_with_three_parameters(start, log, seed):
+    truth = [3e-8, 2e-5, 3e-4]
+    misfit = residuals(limits.inhibition, truth, np.geomspace(1e-6, 1e-3, 15))
+    result = minimize(lambda p: np.sum(misfit(p) ** 2), [start] * 3, log=log, rng=seed)
+    assert result.success
+    assert_allclose(result.x, truth, rtol=0.1)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.parametrize(
+    "rounded", [lambda f: round(f, 6), np.float32], ids=["6 decimals", "single"]
+)
+def test_rounding_does_not_hide_the_slope_of_a_sharp_curved_valley(rounded, seed):
+    def diode(p, current):
+        return p[1] * 0.02585 * np.log1p(current / p[0]) + p[2] * current
+
+    truth = [2e-12, 1.5, 2]
+    misfit = residuals(diode, truth, np.geomspace(1e-6, 0.1, 25), noise=0.002)
+    result = minimize(lambda p: rounded(float(abs(misfit(p)).sum())), [1, 1, 1], rng=seed)
+    assert_allclose(result.x, truth, rtol=0.1)
+
+
+@seeds
+def test_a_sharp_valley_that_stays_level_is_a_minimum(seed):
+    result = minimize(lambda p: 1 + abs(p[0] * p[1] - 6), [1, 1], rng=seed)
+    assert result.success
+    assert result.x.prod() == pytest.approx(6)
+
+
+def test_random_fits_from_ones():
+    trials = [limits.trial(seed) for seed in range(12)]
+    assert all(map(truthful, trials))
+    assert sum(groups[-1] == "best" for groups, _, _ in trials) >= len(trials) / 2
+
+
+def test_the_judge_finds_the_way_out_of_a_limit():
+    misfit = residuals(limits.MODELS["saturation"][0], [2, 1], np.linspace(0.1, 5, 20), noise=0)
+
+    def loss(p):
+        return 1 + misfit(p) @ misfit(p)
+
+    assert limits.way_down(loss, np.array([44.0, 100.0])) < 3
+    assert limits.way_down(loss, np.array([2.0, 1.0])) == np.inf
