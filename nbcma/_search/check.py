@@ -52,7 +52,7 @@ class _Check(Together):
         if not self.settings.constraints:
             return [mean]
         # A run that has found nothing feasible may sit where the constraints have no slope.
-        for start in [mean, self.x, self.settings.space.x0] if self.f == inf else [mean]:
+        for start in [mean, self.settings.space.x0, self.x] if self.f == inf else [mean]:
             mean = start
             for _ in range(_NEWTON):
                 project = self._linearize(mean)
@@ -151,6 +151,14 @@ class _Check(Together):
         return sizes
 
     def unkink(self) -> Procedure[None]:
+        """Go down any sharp valley, or along the constraints, and note what doubt remains."""
+        self.doubt = Doubt.NONE
+        if self.project:
+            yield from self.faces().explore(self.project)
+        elif self.rungs:
+            yield from self._unkink()
+
+    def _unkink(self) -> Procedure[None]:
         """The kinks of a point that no constraint holds."""
         space, brief = self.settings.space, self.brief
         if not (stakes := self._stakes()):
@@ -215,7 +223,7 @@ class _Check(Together):
     def smooth(self) -> bool:
         """Whether a Hessian can be trusted to show any valley."""
         fine = self.grain < _FINE * self.brief.slack and self.brief.smooth and not self.project
-        return fine and self.rungs.curve_up(~self.settings.space.integer)
+        return (fine or self.isolated) and self.rungs.curve_up(~self.settings.space.integer)
 
     def trek(self) -> Procedure[None]:
         """Follow any level valley in which no Hessian serves."""
@@ -230,6 +238,8 @@ class _Check(Together):
             values = partial(self._with, np.flatnonzero(free))
             closed = yield from ravine.explore(values, self.settings.popsize)
             self.enclosed = free & (closed and not (self.project and self.project.thin))
+            if self.enclosed.any() and self.doubt is Doubt.OPEN:  # a far start has raised it
+                yield from self.unkink()
 
     def move(self) -> bool:
         """Go to the best probe if it gains anything, but too little for a new run. The search will
@@ -310,18 +320,14 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         kinked |= yield from state.climb()
         if not moves:
             yield from state.wake()
-        state.doubt = Doubt.NONE
         adrift = adrift or (yield from state.adrift())
         fresh = abs(state.f) > gone and not (abs(state.x - walked) <= LOCAL * abs(state.x)).all()
+        if not state.project and state.rungs and brief.pairs and not state.refuted:
+            yield from state.combine(walk=brief.smooth and fresh)
+        yield from state.unkink()
         if fresh and brief.pairs and state.rungs and (kinked or not state.smooth):
             yield from state.trek()
         walked = state.x if fresh else walked
-        if state.project:
-            yield from state.faces().explore(state.project)
-        elif state.rungs:
-            if brief.pairs and not state.refuted:
-                yield from state.combine(walk=brief.smooth and fresh)
-            yield from state.unkink()
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():
             break
     # No probe lowers what only rounding has left, unless to nothing.

@@ -22,6 +22,7 @@ _FURTHER = 1.5  # times a variable's longest way so far: progress
 _STRIDE = 0.1  # the first, and the longest steps of a run
 _FAR = 0.3  # a way that shows the corridor's direction,
 _IDLE = 0.03  # and one that a variable makes alone only if it hardly matters
+_STRAIGHT = 0.01  # of the width: with a square of the way below it, no bend has ended the corridor
 _SETTLED = 0.01  # of the way down to the goal: a run whose values differ by less will not get there
 _PATIENCE = 5  # such generations
 _GENERATIONS = 200  # of a run, for each variable
@@ -95,8 +96,10 @@ class Ravine(Floor):
             stds = np.linalg.norm(V, axis=0)
             order = np.argsort(-stds, kind="stable")
             j, rest, root = rest[order[0]], rest[order[1:]], _triangle(V[:, order])
-            if _widths(root)[0] ** 2 > LEVEL * root[0, 0] ** 2:  # no others make up for it
-                self.level = abs(V).max() > _IDLE
+            way, width = abs(V).max(), _widths(root)[0] / sqrt(len(V))
+            alone = len(V) * width**2 > LEVEL * root[0, 0] ** 2  # no others make up for it
+            if alone or way**2 < _STRAIGHT * width:
+                self.level = way > _IDLE
                 continue
             tangent, across = np.zeros(self.x.size), root[1:, 1:]
             tangent[j], tangent[rest] = 1.0, root[0, 1:] / root[0, 0]
@@ -105,4 +108,4 @@ class Ravine(Floor):
             walks = [self._walk(j, rest, way, _STRIDE) for way in (tangent, -tangent)]
             yield from self._follow(walks, values)
         sized = (self.scaled | self.logs).all() and rest.size == self.x.size - 1
-        return bool(sized and abs(V).max() < _IDLE and not self.level)
+        return bool(sized and way < _IDLE and not self.level)

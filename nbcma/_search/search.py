@@ -326,7 +326,12 @@ class Search:
             assert finding
             if settings.noise and finding.lowest:
                 x = settings.space.unflatten(finding.lowest[1]).copy()
-            steps = np.maximum(finding.steps, 1e-12 * np.where(settings.space.log, 1.0, abs(x)))
+            steps, free = finding.steps.copy(), settings.space.free
+            if run.on_penalize and self.course.follow_up and run.penalty.run_f == inf:
+                # The last try has left the feasible set for good.
+                shorter = np.minimum(steps[free], 0.1 * run.dist.sigma0[: free.size])
+                steps[free] = np.where(settings.space.integer[free], steps[free], shorter)
+            steps = np.maximum(steps, 1e-12 * np.where(settings.space.log, 1.0, abs(x)))
             if finding.vanished is not None:
                 x[finding.vanished], steps = settings.space.x0[finding.vanished], self.course.steps
             self.begin(Start(self.method, settings.popsize, x, steps, settled=True), follow_up=True)
