@@ -27,6 +27,7 @@ _STRIDE = 1e9  # the ratio of its steps from there on
 MOVED = 1e-3  # relative: a move that makes x another point
 _LONG = np.array([-0.1, -0.003, 0.003, 0.1])  # such moves
 _VANISHED = 10.0  # natural logarithms below the start
+_RELINEARIZED = 2  # times, after the step of an integer
 _HALVINGS = 40  # in search of the edge of a plateau
 
 
@@ -100,7 +101,11 @@ class Axes(Point):
         rows: list[int] = []
         points: list[Floats] = []
         for k, probe in enumerate(coordinates):
-            point, feasible = project(along_axes(x, columns[k : k + 1], probe)[0])
+            point, feasible = project(moved := along_axes(x, columns[k : k + 1], probe)[0])
+            # An integer's step has no shorter form for which the slopes at x would still hold.
+            for _ in range(_RELINEARIZED * self.settings.space.integer[columns[k]]):
+                if not feasible and (point != moved).any():
+                    point, feasible = self._linearize(moved := point)(point)
             if feasible and (point[columns[k]] - x[columns[k]]) / (probe - x[columns[k]]) > 1e-4:
                 rows.append(k)
                 points.append(point)

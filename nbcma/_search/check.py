@@ -13,7 +13,7 @@ import numpy as np
 from .._kernels.stopping import EPS
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
-from .axes import LOCAL
+from .axes import LOCAL, MOVED
 from .curvature import FAINT, hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .findings import Brief, Finding
@@ -36,6 +36,7 @@ _SAME = 1e-12  # relative: a move that only lowers what the rounding of x has le
 _FAR = 1e3  # times a variable's size and step: an extent that may be far too long
 _BOUNDED = 10.0  # times the value: a change over that extent which no wall makes
 _FINE = 0.01  # of the slack: values that can differ by less are not rounded
+_COARSE = 1e-6  # of the value: on such steps of rounding a retest stalls where the run did
 _ROUNDINGS = 30  # of x: by so much may the steps of a Hessian seem to be off
 
 
@@ -104,12 +105,13 @@ class _Check(Together):
         idle = np.minimum(abs(self.x), abs(self.x - space.x0)) < 1e-3 * brief.steps
         value = abs(self.f) * (not self.zero)
         wide = brief.steps > 1e-3 * scales(space, self.x, brief.steps)[1]  # as a retest must be
+        coarse = self.decisive > self.grain > _COARSE * abs(self.f) > _COARSE * self.decisive
         rounding = partial(self.only_rounding, self.rungs.slopes)
         return Stakes(
             value=value or inf,
             decisive=self.decisive,
             claimed=brief.decisive > 0,
-            turns=brief.turns and bool(wide[space.free].all()),
+            turns=brief.turns and bool(wide[space.free].all()) and not coarse,
             idle=bool(idle[space.free].any()),
             agreed=brief.smooth or self.vanished,
             residue=rounding if brief.decisive > 0 and value else None,
@@ -246,8 +248,14 @@ class _Check(Together):
         return that point, and across a plateau it can be far from the one that was checked.
         Returns whether it needs a check of its own."""
         value, x = self.lowest
-        if self.project or not self.checked - self.brief.slack <= value < self.f:
+        if not self.checked - self.decisive <= value < self.f:
             return False
+        if constraints := self.settings.constraints:  # there every projection gains a little
+            sizes = np.maximum(abs(self.x), MOVED * self.brief.steps)
+            if (abs(x - self.x) <= LOCAL * sizes).all():
+                return False
+            self.g = constraints(x[None])[0]
+            self.project = self._linearize(x)
         same = abs(self.f) <= self.decisive and (abs(x - self.x) <= _SAME * abs(x)).all()
         self.x, self.f = x, value
         return not same

@@ -18,11 +18,11 @@ from .rerun import Trial
 from .rungs import CLEAR
 
 _HEIGHT = 1e3  # of the corridor, in slacks
-_FURTHER = 1.5  # times a variable's longest way so far: progress
+_FURTHER = 1.5  # times the longest way so far: progress
 _STRIDE = 0.1  # the first, and the longest steps of a run
 _FAR = 0.3  # a way that shows the corridor's direction,
 _IDLE = 0.03  # and one that a variable makes alone only if it hardly matters
-_STRAIGHT = 0.01  # of the width: with a square of the way below it, no bend has ended the corridor
+_STRAIGHT = 0.01  # times the width: if the way's square is less, no bend has ended the corridor
 _SETTLED = 0.01  # of the way down to the goal: a run whose values differ by less will not get there
 _PATIENCE = 5  # such generations
 _GENERATIONS = 200  # of a run, for each variable
@@ -68,10 +68,8 @@ class Ravine(Floor):
         lowest, start, rested = float((yield v[None])[0]), v.copy(), 0
         if goal < lowest < inf:
             longest = _STRIDE / np.linalg.norm(self.across, axis=1, keepdims=True)
-            steps = (
-                np.minimum(max(1.0, (lowest - goal) / (CLEAR * self.slack)), longest) * self.across
-            )
-            trial = self._trial(walls.size)
+            widths = max(1.0, (lowest - goal) / (CLEAR * self.slack))  # to the floor, at a kink
+            steps, trial = np.minimum(widths, longest) * self.across, self._trial(walls.size)
             for _ in range(_GENERATIONS * walls.size):
                 V = np.tile(start, (trial.lam, 1))
                 V[:, walls] += trial.ask() @ steps

@@ -374,3 +374,22 @@ def test_fun_belongs_to_x_where_every_violation_is_infinite():
     result = minimize(lambda x: x @ x, [3, 4], constraints=nowhere, rng=0)
     assert result.stop == "infeasible"
     assert result.fun == result.x @ result.x
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@seeds
+def test_real_variables_follow_an_integer_along_an_exponential(seed):
+    def circuit(x):
+        volts, current, ohms = x
+        return [1e-18 * np.expm1(volts / 0.05) - current, volts + current * ohms - 5]
+
+    result = minimize(
+        lambda x: (x[1] - 0.12) ** 2,
+        [1.985832, 0.177304, 17],
+        [1e-3, 1e-3, 0.01],
+        bounds=[(0, 5), (0, 1), (1, 1000)],
+        integrality=[False, False, True],
+        constraints={"type": "eq", "fun": circuit},
+        rng=seed,
+    )
+    assert result.x[2] == 25 or not result.success

@@ -88,3 +88,35 @@ def test_the_judge_finds_the_way_out_of_a_limit():
 
     assert limits.way_down(loss, np.array([44.0, 100.0])) < 3
     assert limits.way_down(loss, np.array([2.0, 1.0])) == np.inf
+
+
+@pytest.mark.parametrize("seed", [6, 16, 19])
+def test_a_far_probe_that_gains_one_step_of_rounding_is_checked_in_turn(seed):
+    t = np.linspace(0, 0.05, 25)
+
+    def hinge(p):
+        return p[0] * np.maximum(t - p[1], 0) + p[2]
+
+    def fun(p):
+        y = hinge([0.4, 0.018, 2e-4])
+        return round(abs(hinge(p) - y).max() / y.max(), 6)
+
+    x0 = [2.651083631768566, 0.18162236174849078, 0.16211700495314824]
+    result = minimize(fun, x0, rng=seed)
+    assert not result.success or fun(result.x * [1, 1, 0.9]) >= result.fun
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_coarse_rounding_does_not_end_a_sharp_valley_early(seed):
+    def hardening(p, strain):
+        return p[0] + p[1] * (1 - np.exp(-p[2] * strain)) + p[3] * strain
+
+    truth, strain = [2.5e8, 1.8e8, 25, 3e8], np.linspace(0, 0.3, 30)
+    y = hardening(truth, strain) * (1 + 0.03 * np.random.default_rng(122).normal(size=31)[1:])
+
+    def exact(p):
+        return abs(hardening(p, strain) - y).max() / y.max()
+
+    bounds = [(0, 1e4 * value) for value in truth]
+    result = minimize(lambda p: round(exact(p), 6), np.ones(4), bounds=bounds, rng=seed)
+    assert not result.success or result.fun < minimize(exact, result.x, rng=0).fun + 5e-6
