@@ -29,8 +29,13 @@ def kill():
 
 @pytest.fixture(scope="module")
 def cluster():
+    settings = {
+        "distributed.scheduler.allowed-failures": 1,
+        # That long after a death, Dask closes the worker for good if it is just restarting again.
+        "distributed.deploy.lost-worker-timeout": "1 day",
+    }
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        dask.config.set(settings),
         distributed.LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
         ) as cluster,
