@@ -13,10 +13,13 @@ from .integers import centre, keep_margin, mark_unchanged
 from .loop import clean_values, note_run_best
 from .noise import follow_mean, observe, rank_twice, repeat_points
 from .penalty import add_penalties, discard_failures, note_feasible, to_limits
+from .rounding import rounding_step
 from .run import Run
 from .sampling import place
 from .single import add_singles, gather, sample_singles
 from .stopping import CANCELLED
+
+_OF_A_STEP = 0.03  # the verdict tolerates a hundred such errors, and so three steps of rounding
 
 
 @kernel
@@ -102,6 +105,7 @@ def penalize(run: Run) -> None:
         _observe(run)
     if record.discrete and run.box.integers.size < run.dist.n:
         mark_unchanged(run.margin, run.box, run.categories.columns, batch, penalty.typical)
+    step = rounding_step(run)
     add_penalties(penalty, batch, run.dist.n + run.categories.columns.size)
     # The terms that cancel in g are as large as its change over the size of x.
     dist, deviations, penalty.terms = run.dist, 1.0, 0.0
@@ -110,7 +114,8 @@ def penalize(run: Run) -> None:
     for k in range(penalty.gamma.size):
         size = min(penalty.reach[k], deviations * penalty.spread[k])
         penalty.terms += abs(penalty.gamma[k]) * size
-    record.error = CANCELLED * min(penalty.terms, record.f_unit)
+    rounding = _OF_A_STEP * step if step < inf else record.error
+    record.error = max(CANCELLED * min(penalty.terms, record.f_unit), rounding)
     # Penalized values of different generations do not compare, so the latest are the best.
     before, age, record.best_f = record.best_f, record.best_age, inf
     note_run_best(run)

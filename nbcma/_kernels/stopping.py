@@ -77,7 +77,7 @@ class Record(Structure):
     f_unit: float = saved("stop.f_unit")  # the spread of the first generation that had one
     max_unit: float = saved("stop.max_unit")  # the first run's: a wider start loosens nothing
     spread: float = saved("stop.spread")  # the last range of values that was not zero
-    error: float = saved("stop.error")  # of the values, from terms that cancel in them
+    error: float = saved("stop.error")  # of the values, from rounding or terms that cancel in them
     recent: Floats = saved("stop.recent")
     lost: int = saved("stop.blank")  # generations in a row with nothing to rank
     flat: int = saved("stop.flat")  # and with mostly equal values

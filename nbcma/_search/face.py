@@ -6,6 +6,7 @@ walls of a narrow valley that runs along the constraints.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -115,13 +116,13 @@ class _Face:
         room = np.minimum(abs(np.array(self.box) - x), farthest) / np.where(sizes, sizes, 1.0)
         return Vicinity(rises, room, self.slack, self.popsize)
 
-    def _rough(self) -> Procedure[bool]:
+    def _rough(self, walled: bool) -> Procedure[bool]:
         """Whether the problem has a kink or a wall here. Where the constraints cancel the
         objective's, as after a rough change of variables, the Lagrangian holds up no run."""
         around, rng = self._along_axes(self.probes.objective), np.random.default_rng(0)
         h = yield from self._first_rises(around)
         if not (yield from Sides(around, h, rng).rough()):
-            return self.project.rough(self.x)
+            return walled
         return (yield from Sides(self._along_axes(self.probes.lagrangian), h, rng).rough())
 
     def _projected(self, X: Floats) -> Procedure[Floats]:
@@ -130,17 +131,24 @@ class _Face:
     def _unkink(self) -> Procedure[None]:
         if not (stakes := self.probes.stakes()):
             return
-        project, stakes = self.project, replace(stakes, rough=self._rough)
-        if project.rough(self.x):  # no projection follows such a constraint, so it is a wall
-            around = self._along_axes(self._projected if project.thin else self.probes.values)
-            scales = self.scales / np.where(project.sizes, project.sizes, 1.0)
-        else:
+        project = self.project
+        if not (walled := project.rough(self.x)):
             steps, room, scales = project.coordinates(self.x, self.scales)
             room = room * np.maximum(1.0, scales[1])
             around = Vicinity(lambda U: self._rises(steps(U)), room, self.slack, self.popsize)
-        if around.room.any(axis=0).sum() > 1:
+            if room.any(axis=0).sum() < 2:
+                return
             h = yield from self._first_rises(around)
-            self.probes.note((yield from unkink(around, h, scales, stakes)))
+            # A constraint holds the point from as far away as the values cannot tell.
+            walled = project.rough(self.x, within=float(h[h > 0].min()))
+        if walled:  # no projection follows such a constraint
+            around = self._along_axes(self._projected if project.thin else self.probes.values)
+            scales = self.scales / np.where(project.sizes, project.sizes, 1.0)
+            if around.room.any(axis=0).sum() < 2:
+                return
+            h = yield from self._first_rises(around)
+        stakes = replace(stakes, rough=partial(self._rough, walled))
+        self.probes.note((yield from unkink(around, h, scales, stakes)))
 
     def explore(self) -> Procedure[None]:
         """Slide along the edges, and down any valley."""

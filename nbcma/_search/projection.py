@@ -74,10 +74,12 @@ class Projection:
         self._upper = np.where(constraints.equal, centre + band, np.clip(aim, 0, ctol))
         self._lower = np.where(constraints.equal, centre - band, -inf)
 
-    def _slopes(self, x: Floats, sign: float) -> Floats:
-        """The Jacobian, by differences to one side where the bounds allow."""
+    def _slopes(self, x: Floats, sign: float, least: float = 0.0) -> Floats:
+        """The Jacobian, by differences to one side where the bounds allow. They span at `least`
+        this share of the sizes."""
         space, real, g = self._space, self._real, self._g
-        h = sign * np.minimum(_DIFFERENCE * np.maximum(abs(x), self.sizes), space.width / 2)
+        h = np.maximum(_DIFFERENCE * np.maximum(abs(x), self.sizes), least * self.sizes)
+        h = sign * np.minimum(h, space.width / 2)
         moved = np.where(np.clip(x + h, space.low, space.high) == x + h, x + h, x - h)[real]
         rows = [
             self._constraints(along_axes(x, real[k : k + 64], moved[k : k + 64]))
@@ -87,17 +89,19 @@ class Projection:
             J = (np.vstack([np.zeros((0, g.size)), *rows]) - g).T / (moved - x[real])
         return np.where(np.isfinite(J), J, 0.0)
 
-    def _active(self, norms: Floats) -> NDArray[np.bool_]:
+    def _active(self, norms: Floats, within: float = 0.0) -> NDArray[np.bool_]:
         """The equalities, and the inequalities that are near for gradients of these lengths."""
-        return np.asarray(self._constraints.equal | (self._g >= -_ACTIVE * norms))
+        return np.asarray(self._constraints.equal | (self._g >= -max(_ACTIVE, within) * norms))
 
-    def rough(self, x: Floats) -> bool:
-        """Whether a constraint that holds x has a kink or a jump there."""
+    def rough(self, x: Floats, within: float = 0.0) -> bool:
+        """Whether a constraint that holds x has a kink or a jump there, or `within` this share of
+        the sizes."""
         with np.errstate(all="ignore"):
-            back = self._slopes(x, -1.0) * self._sizes
-            norms = np.maximum(self._norms, np.linalg.norm(back, axis=1))
-            holding = self._active(norms)
-            kinked = np.linalg.norm(back - self._J, axis=1) > _KINKED * norms
+            ahead = self._slopes(x, 1.0, within) * self._sizes if within else self._J
+            back = self._slopes(x, -1.0, within) * self._sizes
+            norms = np.linalg.norm([ahead, back], axis=2).max(axis=0)
+            holding = self._active(norms, within)
+            kinked = np.linalg.norm(back - ahead, axis=1) > _KINKED * norms
         # Rounding can put x beyond a jump, where there is no slope at all.
         return bool((kinked & holding).any() or ((norms == 0) & (self._g > self._ctol)).any())
 

@@ -157,6 +157,7 @@ def keep_units(old: Run, new: Run) -> None:
     """A run from the best point has small steps, but the tolerances of the one before."""
     record, n = new.record, new.dist.n
     record.best_f, record.f_unit = new.tally.best_f, old.record.f_unit
+    record.error = old.record.error
     record.x_unit[:n] = np.minimum(old.record.x_unit[:n], 1e3 * record.x_unit[:n])
 
 

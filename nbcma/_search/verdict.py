@@ -10,6 +10,7 @@ from math import inf
 
 import numpy as np
 
+from .._kernels.rounding import COARSE
 from .._kernels.run import Run
 from .._kernels.stopping import CANCELLED, EPS, REPORTS, SINGLE, tolerances
 from .._kernels.tally import Tally
@@ -22,7 +23,6 @@ from .probing import MOST_PAIRED
 from .projection import BAND
 
 _HOPELESS = frozenset({"fixed", "nonfinite", "diverged", "noeffect"})  # no further run can help
-_COARSE = 1e-3  # of the first values' spread: a step of the values above it is no rounding
 _LOOSE = 0.01  # of the first steps: above it a run has stopped by a loose tolerance, not collapsed
 _GAP = 1e-7  # relative: between a feasible value and the Lagrangian's
 _GAIN = 1e-6  # relative: between two feasible values, more than any multiplier can excuse
@@ -60,7 +60,7 @@ def finest_slack(run: Run, value: float) -> float:
 def _rounded(run: Run) -> bool:
     """Whether the values have become equal by steps that are small enough to be rounding."""
     record = run.record
-    return record.flat > 0 and record.spread <= _COARSE * max(record.f_unit, record.max_unit)
+    return record.flat > 0 and record.spread <= COARSE * max(record.f_unit, record.max_unit)
 
 
 def _strict(settings: Settings) -> bool:
@@ -83,7 +83,7 @@ def unsettled(settings: Settings, run: Run, end: "Ending", better: Floats | None
     doubt = stds if better is None else abs(better - mean)
     vague = (doubt > _DIGITS * abs(mean))[~space.integer].any()
     if end.stop == "xtol" and end.slack > SINGLE:  # the digits of an offset settle no value
-        vague |= (stds > _COARSE * abs(mean - space.x0))[~space.integer].any()
+        vague |= (stds > COARSE * abs(mean - space.x0))[~space.integer].any()
     return bool(vague) and near_zero(settings, run, end)
 
 
@@ -316,7 +316,7 @@ class Verdict:
                 return Action.CHECK
             return self._close(failure, best, 0.0)
 
-        high = finding.flat and best > (1 + _COARSE) * run.penalty.standing.usual > 0
+        high = finding.flat and best > (1 + COARSE) * run.penalty.standing.usual > 0
         if finding.raised or (high and not improved):
             return self._close("flat", best, 0.0)  # a plateau above other values: failures, perhaps
         if not finding.repeatable and not (claims and end.sure and not above):
