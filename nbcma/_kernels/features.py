@@ -106,6 +106,8 @@ def penalize(run: Run) -> None:
     if record.discrete and run.box.integers.size < run.dist.n:
         mark_unchanged(run.margin, run.box, run.categories.columns, batch, penalty.typical)
     step = rounding_step(run)
+    rounding = _OF_A_STEP * step if step < inf else record.error
+    penalty.rounded = int(rounding > CANCELLED * record.f_unit)
     add_penalties(penalty, batch, run.dist.n + run.categories.columns.size)
     # The terms that cancel in g are as large as its change over the size of x.
     dist, deviations, penalty.terms = run.dist, 1.0, 0.0
@@ -114,7 +116,6 @@ def penalize(run: Run) -> None:
     for k in range(penalty.gamma.size):
         size = min(penalty.reach[k], deviations * penalty.spread[k])
         penalty.terms += abs(penalty.gamma[k]) * size
-    rounding = _OF_A_STEP * step if step < inf else record.error
     record.error = max(CANCELLED * min(penalty.terms, record.f_unit), rounding)
     # Penalized values of different generations do not compare, so the latest are the best.
     before, age, record.best_f = record.best_f, record.best_age, inf

@@ -62,6 +62,7 @@ class Penalty(Structure):
     lag: Floats = saved("lagrangian.lag")  # the recent mean of g, in its deviations
     first_change: float = saved("lagrangian.first_change")  # the first spread of the objective
     terms: float = saved("lagrangian.terms")  # the size of what cancels in the multipliers' terms
+    rounded: int  # whether rounding hides the objective's slope, so that gamma would fade
     centre: Floats  # of g over the batch
     spread: Floats
     lowest: Floats
@@ -222,7 +223,8 @@ def _adapt(penalty: Penalty, n: int) -> None:
             lag[k] += 0.2 * (g / max(0.5 * abs(g), spread, 1e-300) - lag[k])
             omega[k] = min(w * 2.0 ** ((0.5 if abs(lag[k]) > _LAG else -0.25) / n), _LARGEST)
         least = -_LARGEST if penalty.equal[k] else 0.0
-        gamma[k] = min(max(gamma[k] + 0.1 * w * g, least), _LARGEST)
+        if not penalty.rounded:
+            gamma[k] = min(max(gamma[k] + 0.1 * w * g, least), _LARGEST)
         penalty.last_g[k] = g
 
 
