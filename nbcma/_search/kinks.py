@@ -117,10 +117,13 @@ class _Kink:
         settled = affordable and (yield from self._reruns(offset))
         return Doubt.NONE if settled or stakes.value == inf else Doubt.OPEN
 
-    def _longest(self, times: float) -> Floats:
-        """The first steps of a second run."""
-        wide = np.fmax(np.fmax(*self.steps(times)), _WIDE * self.extents)
-        return np.asarray(np.minimum(wide, _ROOM * self.around.room.max(axis=0)))
+    def _longest(self) -> tuple[Floats, float]:
+        """The first steps of a second run, and the most that one of them adds to the value."""
+        rise = max(_RISES[-1] * self.around.slack, _WIDE * self.span)
+        wide = np.fmax(np.fmax(*self.steps(rise / self.around.slack)), _WIDE * self.extents)
+        steps = np.minimum(wide, _ROOM * self.around.room.max(axis=0))
+        with np.errstate(invalid="ignore"):
+            return steps, rise * float(np.fmax.reduce(steps / wide, initial=0.0))
 
     def _returned(self, again: _Rerun, end: float, place: Floats, grain: float) -> Procedure[bool]:
         """Where no gain would count: whether a run is back at the place, or at 0 in a valley."""
@@ -132,13 +135,12 @@ class _Kink:
 
     def _reruns(self, offset: Floats) -> Procedure[bool]:
         slack, span, value = self.around.slack, self.span, self.stakes.value
-        times = max(_RISES[-1], _WIDE * span / slack)
         grain = max(slack, 10 * EPS * self.terms, min(_ACCURACY * value, self.stakes.decisive))
-        around, longest = replace(self.around, slack=grain), self._longest(times)
+        around, (longest, rise) = replace(self.around, slack=grain), self._longest()
         blur = max(_TELLING * grain, _BLUR * self.terms)
         straight = self.steep or (value < inf and not self._resolves(LEVEL))
         for share in _RERUNS:
-            gain = share * times * slack * value
+            gain = share * rise * min(value, span if share < 1 else inf)
             telling = gain > blur * span
             if share < 1 and (value == inf or not telling):
                 break
