@@ -1,0 +1,94 @@
+"""Rounded values under constraints, where a band of equal values lies along each of them."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from nbcma import Optimizer, minimize
+from nbcma._kernels.rounding import rounding_step
+from nbcma._native.jit import compiled
+from nbcma._search.kinks import Stakes, _Kink
+from nbcma._search.vicinity import Vicinity
+from perf import rounded
+from tests.helpers import run_of, step, truthful
+
+
+def yes_or_no(holds):
+    return {"type": "ineq", "fun": lambda x: 1.0 if holds(x) else -1.0}
+
+
+def area(x):
+    return np.float32(2 * np.pi * x[0] * (x[0] + x[1]))
+
+
+@pytest.mark.parametrize("seed", [9, 23])
+def test_a_can_is_not_left_on_the_edge_of_a_verdict(seed):
+    holds = yes_or_no(lambda x: np.pi * x[0] ** 2 * x[1] >= 330)
+    options = {"bounds": [(0, None)], "constraints": holds, "variant": "sep-cma", "rng": seed}
+    result = minimize(area, [5, 10], **options)
+    least = 6 * np.pi * (165 / np.pi) ** (2 / 3)
+    assert not result.success or result.fun == pytest.approx(least, rel=2e-6)
+
+
+@pytest.mark.parametrize("seed", [7, 8, 11, 20])
+def test_nor_is_a_stock_with_a_limit(seed):
+    def cost(x):
+        return round(0.0015 * x[0] + 0.28 * x[1] + 3.25 / x[0] + 4.2 / x[1], 6)
+
+    holds = yes_or_no(lambda x: 1.2 * x[0] + 0.7 * x[1] <= 6.4)
+    options = {"bounds": [(0, None)], "constraints": holds, "variant": "sep-cma", "rng": seed}
+    result = minimize(cost, [1.6, 6], **options)
+    x0 = np.linspace(2, 4, 20_001)
+    least = min(cost(x) for x in zip(x0, (6.4 - 1.2 * x0) / 0.7, strict=True))
+    assert not result.success or result.fun == pytest.approx(least, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_equality_is_met_and_said_to_be(seed):
+    volume = {"type": "eq", "fun": lambda x: np.pi * x[0] ** 2 * x[1] - 330}
+    result = minimize(area, [5, 10], bounds=[(0, None)], constraints=volume, rng=seed)
+    assert result.success
+    assert_allclose(result.x, (165 / np.pi) ** (1 / 3) * np.array([1, 2]), rtol=3e-3)
+
+
+@pytest.mark.parametrize("seed", [*range(10), 114])
+def test_random_problems(seed):
+    assert truthful(outcome := rounded.trial(seed))
+    assert outcome[1] or outcome[0][3] != "cma"
+
+
+@pytest.mark.parametrize(
+    ("values", "integers", "expected"),
+    [
+        ([8, 8 + 2**-18, 8, 8 + 2**-20], [0, 0, 0, 0], 2**-20),
+        ([8, 8 + 2**-18, 8 + 2**-17, 8 + 2**-20], [0, 0, 0, 0], 0),  # no ties
+        ([8, 9, 8, 10], [0, 0, 0, 0], 0),  # a staircase
+        ([8, 8, 8, np.inf], [0, 0, 0, 0], np.inf),
+        ([8, 8 + 2**-20, 8, 8 + 2**-20], [0, 1, 0, 1], np.inf),  # an integer's own step
+    ],
+)
+def test_the_step_of_rounding(values, integers, expected):
+    opt = step(Optimizer([3, 3], 1, integrality=[True, False], popsize=4, rng=0), lambda x: x @ x)
+    run = run_of(opt)
+    run.batch.values[:4], run.batch.X[:4, 0] = values, integers
+    assert compiled(rounding_step)(run) == expected
+
+
+def test_a_second_run_with_steps_too_short_to_gain_proves_nothing(monkeypatch):
+    """The bounds cut the steps to a 30,000th of what the slack of these values asks for."""
+    ends = iter([2.4e-3, 3e-5, 0.0])
+
+    def rerun(around, start, steps, straight, rng):
+        yield from ()
+        return next(ends), np.ones(2)
+
+    monkeypatch.setattr("nbcma._search.kinks.rerun", rerun)
+    around, extents = Vicinity(None, np.full((2, 2), 3.3), 1e-4, 6), np.full(2, 3.3)
+
+    def steps(times):
+        return np.full((2, 2), 3e-4 * times)
+
+    kink = _Kink(around, Stakes(300, 2e-4), steps, extents, 1.0, 1.0, False, None)
+    with pytest.raises(StopIteration) as end:
+        next(kink._reruns(np.zeros(2)))
+    assert end.value.value is False
