@@ -73,7 +73,7 @@ def walked(fun, x):
     [
         lambda x: x[0] * x[1] ** 2 / 4 - 1,
         lambda x: x[0] + x[1] - 3,
-        lambda x: np.log(x[0]) - 5 * (x[1] - 2),
+        lambda x: np.log(x[0]) - 5 * (x[1] - 2) if x[0] > 0 else np.inf,
     ],
 )
 def test_a_walk_follows_a_level_floor_to_a_dip(floor):
