@@ -12,6 +12,7 @@ import numpy as np
 
 from .._kernels.stopping import EPS
 from .._native.jit import Floats, Ints
+from .._problem.parsing import Mask
 from .._problem.settings import Settings
 from .axes import LOCAL, MOVED
 from .curvature import FAINT, hessian, principal_axes
@@ -26,6 +27,7 @@ from .projection import BAND
 from .ravine import Ravine
 from .rungs import CLEAR, RUNG
 from .together import Together
+from .trough import Trough
 from .valley import Valley
 from .vanishing import GONE
 from .vicinity import Vicinity
@@ -215,7 +217,8 @@ class _Check(Together):
         least, step[columns] = np.linalg.eigvalsh(H)[0], h * principal_axes(H)[0]
         # Values with few digits leave some curvature in any Hessian, but not along the valley.
         measured = yield from self._slide(step)
-        self.isolated = bool(2 * measured > least > max(FAINT, blur) * H.max())
+        rounding = 2 * columns.size * self.grain
+        self.isolated = bool(2 * measured > least > max(FAINT, blur) * H.max() + rounding)
         yield from self.excuse()
         if walk and not (self.improved or self.residue) and (H.diagonal() > 0).all():
             valley = Valley(x[columns], self.f, h, self.brief.slack, self.brief.logs[columns])
@@ -227,6 +230,25 @@ class _Check(Together):
         fine = self.grain < _FINE * self.brief.slack and self.brief.smooth and not self.project
         return (fine or self.isolated) and self.rungs.curve_up(~self.settings.space.integer)
 
+    def _straight(self, free: Mask) -> Procedure[None]:
+        """Follow any valley of these variables that is straight without the logarithms."""
+        space, brief = self.settings.space, self.brief
+        plain = Plain(space, brief.logs, np.fmax(self.x, self.edges))
+        u, h = plain.exp(self.x), self.rungs.first_rises(plain).min(axis=0)
+
+        def rises(Y: Floats) -> Procedure[Floats]:
+            return (yield from self._try(np.where(free, plain.log(u + Y), self.x))) - self.f
+
+        room = abs(np.array(reach(plain.space, u)) - u)
+        slack = max(brief.slack, min(self.grain, self.decisive))
+        around = Vicinity(rises, room, slack, self.settings.popsize)
+        trough = Trough(around.only(np.flatnonzero(free)), h[free], abs(self.f))
+        yield from trough.explore()
+        whole = (free | space.integer)[space.free].all()
+        if self.doubt is Doubt.OPEN and whole and not self.refuted:
+            if (yield from trough.attracts(self.decisive)):
+                self.doubt = Doubt.NONE
+
     def trek(self) -> Procedure[None]:
         """Follow any level valley in which no Hessian serves."""
         brief, h = self.brief, self.rungs.clear_steps()
@@ -236,6 +258,8 @@ class _Check(Together):
         if self.project:
             free &= ~self.project.tied(self.x, equalities=True).any(axis=0)
         if free.sum() > 1:
+            yield from self._straight(free)
+        if free.sum() > 1 and not self.refuted:
             ravine = Ravine(self.x[free], self.f, h[free], brief.slack, brief.logs[free])
             values = partial(self._with, np.flatnonzero(free))
             closed = yield from ravine.explore(values, self.settings.popsize)

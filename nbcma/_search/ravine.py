@@ -1,8 +1,7 @@
 """A valley without a Hessian: its floor is sharp, its values are rounded, or it has constraints.
 
-A run that seeks lower values shrinks onto such a floor, and stalls. So one seeks the far end of the
-region whose values are only a little higher, which is a corridor with room for its steps. The
-points in it show the way, and the shape for the short runs that find the floor after each stride.
+The points in its corridor show the way, and the shape for the short runs that find the floor after
+each stride.
 """
 
 from collections.abc import Generator
@@ -12,32 +11,24 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._native.jit import Floats, Ints
+from .corridor import GENERATIONS, HEIGHT, corridor, triangle
 from .floor import LEVEL, Floor
 from .probing import Procedure, Values
 from .rerun import Trial
 from .rungs import CLEAR
 
-_HEIGHT = 1e3  # of the corridor, in slacks
-_FURTHER = 1.5  # times the longest way so far: progress
 _STRIDE = 0.1  # the first, and the longest steps of a run
 _FAR = 0.3  # a way that shows the corridor's direction,
 _IDLE = 0.03  # and one that a variable makes alone only if it hardly matters
 _STRAIGHT = 0.01  # times the width: if the way's square is less, no bend has ended the corridor
 _SETTLED = 0.01  # of the way down to the goal: a run whose values differ by less will not get there
 _PATIENCE = 5  # such generations
-_GENERATIONS = 200  # of a run, for each variable
-
-
-def _triangle(root: Floats) -> Floats:
-    """Another root of the same covariance. Its later rows are the steps that hold the first
-    variables."""
-    return np.asarray(np.linalg.qr(root, mode="r"))
 
 
 def _widths(root: Floats) -> Floats:
     """The deviation of each variable if all others are held."""
     stds, identity = np.linalg.norm(root, axis=0), np.eye(root.shape[1])
-    inverse = solve_triangular(_triangle(np.vstack([root / stds, 1e-15 * identity])), identity)
+    inverse = solve_triangular(triangle(np.vstack([root / stds, 1e-15 * identity])), identity)
     return np.asarray(stds / np.linalg.norm(inverse, axis=1))
 
 
@@ -47,22 +38,18 @@ class Ravine(Floor):
 
     def _corridor(self, values: Values, rest: Ints) -> Procedure[Floats]:
         """Points in it as rows, if only these variables move."""
-        steps, k = np.minimum(sqrt(_HEIGHT / CLEAR) * self.h[rest], _STRIDE), rest.size
-        trial, found, record, rested = self._trial(k), [np.diag(0.1 * steps)], 1.0, 0
-        for age in range(_GENERATIONS * k):
-            V = np.zeros((trial.lam, self.x.size))
-            V[:, rest] = steps * (U := trial.ask())
-            rises = (yield from values(self._points(V))) - self.f
-            ways, inside = np.linalg.norm(U, axis=1), rises < _HEIGHT * self.slack
-            found.append(steps * U[inside])
-            if ways[inside].max(initial=0.0) > _FURTHER * record:
-                record, rested = ways[inside].max(), 0
-            # Beyond a wall, only the way back counts.
-            order = np.lexsort((ways, np.where(inside, -ways, rises), ~inside))
-            trial.tell(order.argsort().astype(float) - age * trial.lam)  # lest a stop test fire
-            if trial.ended or (rested := rested + 1) > 10 + 5 * k or (abs(found[-1]) > _FAR).any():
-                break
-        return np.vstack(found)
+        steps, k = np.minimum(sqrt(HEIGHT / CLEAR) * self.h[rest], _STRIDE), rest.size
+
+        def rises(U: Floats) -> Procedure[Floats]:
+            V = np.zeros((len(U), self.x.size))
+            V[:, rest] = steps * U
+            return (yield from values(self._points(V))) - self.f
+
+        def far(U: Floats) -> bool:
+            return bool((abs(steps * U) > _FAR).any())
+
+        U = yield from corridor(self._trial(k), k, rises, self.slack, far)
+        return np.vstack([0.1 * np.eye(k), U]) * steps
 
     def _correct(self, v: Floats, walls: Ints, goal: float) -> Generator[Floats, Floats, float]:
         lowest, start, rested = float((yield v[None])[0]), v.copy(), 0
@@ -70,7 +57,7 @@ class Ravine(Floor):
             longest = _STRIDE / np.linalg.norm(self.across, axis=1, keepdims=True)
             widths = max(1.0, (lowest - goal) / (CLEAR * self.slack))  # to the floor, at a kink
             steps, trial = np.minimum(widths, longest) * self.across, self._trial(walls.size)
-            for _ in range(_GENERATIONS * walls.size):
+            for _ in range(GENERATIONS * walls.size):
                 V = np.tile(start, (trial.lam, 1))
                 V[:, walls] += trial.ask() @ steps
                 found = yield V
@@ -93,7 +80,7 @@ class Ravine(Floor):
             V = yield from self._corridor(values, rest)
             stds = np.linalg.norm(V, axis=0)
             order = np.argsort(-stds, kind="stable")
-            j, rest, root = rest[order[0]], rest[order[1:]], _triangle(V[:, order])
+            j, rest, root = rest[order[0]], rest[order[1:]], triangle(V[:, order])
             way, width = abs(V).max(), _widths(root)[0] / sqrt(len(V))
             alone = len(V) * width**2 > LEVEL * root[0, 0] ** 2  # no others make up for it
             if alone or way**2 < _STRAIGHT * width:

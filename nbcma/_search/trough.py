@@ -1,0 +1,90 @@
+"""A straight valley, as the coefficients of a polynomial in the calendar year make one.
+
+Its floor can fall by less than the rounding over many times the size of x, and logarithms bend it.
+So its corridor is followed without them, and anew in the coordinates that make it round so far. In
+the end a run descends in those.
+"""
+
+from math import inf, sqrt
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._kernels.stopping import EPS
+from .._native.jit import Floats
+from .corridor import HEIGHT, corridor, triangle
+from .probing import Procedure
+from .rerun import Trial, rerun
+from .rungs import CLEAR
+from .vicinity import Vicinity
+
+_SHORTENINGS = 8
+_ROUND = 10.0  # steps: a corridor that ends within them has no further valley
+_AFAR, _BACK = 100.0, 0.3  # steps: those of a run from outside, and how near it must come back,
+_RETURNS = 3  # so many times: in a bent valley, some 3% do by chance
+
+
+class Trough:
+    """A step along each of the `axes` is about as long as the corridor is wide."""
+
+    def __init__(self, around: Vicinity, h: Floats, value: float) -> None:
+        """The steps h raise the value clearly."""
+        self.around, self.axes, self.rng = around, np.diag(h), np.random.default_rng(0)
+        self.reach, self.lowest = np.full(h.size, inf), 0.0
+        # After more such steps, the rounding of a fit's residuals would pass for a gain.
+        self.most = 0.1 / EPS * sqrt(around.slack / CLEAR / max(value, around.slack))
+
+    def _steps(self, U: Floats) -> Floats:
+        """They are reflected in the bounds, since few points near a corner lie within them."""
+        Y, (down, up) = U @ self.axes, self.around.room
+        return np.asarray(np.clip(2 * np.clip(Y, -down, up) - Y, -down, up))
+
+    def _rises(self, U: Floats) -> Procedure[Floats]:
+        Y, rises = self._steps(U), np.full(len(U), inf)
+        near = (abs(Y) / max(1.0, -self.lowest / self.around.slack) <= self.reach).all(axis=1)
+        rises[near] = yield from self.around.rises(Y[near])
+        self.lowest = min(self.lowest, float(rises.min()))
+        return rises
+
+    def _shorten(self) -> Procedure[None]:
+        """A run's last steps follow the valley, and so the first probes may be far up its walls."""
+        k, slack = len(self.axes), self.around.slack
+        for _ in range(_SHORTENINGS):
+            rises = (yield from self._rises(np.vstack([np.eye(k), -np.eye(k)]))).reshape(2, k)
+            heights = np.where(rises < inf, rises / slack, 1e6).min(axis=0)
+            if heights.max() < HEIGHT:
+                break
+            self.axes /= np.sqrt(np.maximum(heights / CLEAR, 1.0))
+        self.reach, self.axes = self.most * self.axes.diagonal(), sqrt(HEIGHT / CLEAR) * self.axes
+
+    def _descend(self, start: Floats, step: float) -> Procedure[tuple[float, Floats]]:
+        """How far above the point a run ends, and where."""
+        k, around = start.size, self.around
+        shaped = Vicinity(self._rises, np.full((2, k), inf), around.slack, around.popsize)
+        end, place = yield from rerun(shaped, start, np.full(k, step), True, self.rng)
+        return end, self._steps(step * place) if end < inf else place
+
+    def explore(self) -> Procedure[None]:
+        yield from self._shorten()
+        around, k, first = self.around, len(self.axes), self.axes
+        for _ in range(k + 1):
+            trial = Trial(np.zeros(k), None, around.popsize, self.rng)
+            U = yield from corridor(trial, k, self._rises, around.slack, lambda U: False)
+            if np.linalg.norm(U, axis=1).max(initial=0.0) < _ROUND:
+                break
+            self.axes = triangle(np.vstack([self._steps(U) / sqrt(len(U)), self.axes / 2]))
+        if self.axes is not first:
+            yield from self._descend(np.zeros(k), 1.0)
+
+    def attracts(self, tolerance: float) -> Procedure[bool]:
+        """Whether runs from far outside the corridor all come back to the point. On a level floor
+        they come to rest anywhere, however it bends."""
+        self.reach *= _AFAR
+        for _ in range(_RETURNS):
+            start = _AFAR * self.rng.normal(size=len(self.axes))
+            end, place = yield from self._descend(start, _AFAR)
+            if not abs(end) <= tolerance:
+                return False
+            if np.linalg.norm(solve_triangular(self.axes, place, trans="T")) > _BACK:
+                return False
+        return True
