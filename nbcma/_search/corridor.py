@@ -24,9 +24,15 @@ def triangle(root: Floats) -> Floats:
 
 
 def corridor(
-    trial: Trial, k: int, rises: Values, slack: float, far: Callable[[Floats], bool]
+    trial: Trial,
+    k: int,
+    rises: Values,
+    slack: float,
+    far: Callable[[Floats], bool] = lambda U: False,
+    heading: Floats | None = None,
 ) -> Procedure[Floats]:
-    """Points in it as rows, up to the first that are `far` enough. The trial has k variables."""
+    """Points in it as rows, up to the first that are `far` enough. The trial has k variables, and
+    goes any way unless it has a `heading`."""
     found, record, rested = [], 1.0, 0
     for age in range(GENERATIONS * k):
         above = yield from rises(U := trial.ask())
@@ -35,7 +41,8 @@ def corridor(
         if ways[inside].max(initial=0.0) > _FURTHER * record:
             record, rested = ways[inside].max(), 0
         # Beyond a wall, only the way back counts.
-        order = np.lexsort((ways, np.where(inside, -ways, above), ~inside))
+        ahead = ways if heading is None else U @ heading
+        order = np.lexsort((ways, np.where(inside, -ahead, above), ~inside))
         trial.tell(order.argsort().astype(float) - age * trial.lam)  # lest a stop test fire
         if trial.ended or (rested := rested + 1) > 10 + 5 * k or far(found[-1]):
             break

@@ -18,7 +18,7 @@ from .rerun import Trial, rerun
 from .rungs import CLEAR
 from .vicinity import Vicinity
 
-_SHORTENINGS = 8
+_SHORTENINGS, _LENGTHENINGS = 8, 3
 _ROUND = 10.0  # steps: a corridor that ends within them has no further valley
 _AFAR, _BACK = 100.0, 0.3  # steps: those of a run from outside, and how near it must come back,
 _RETURNS = 3  # so many times: in a bent valley, some 3% do by chance
@@ -31,8 +31,7 @@ class Trough:
         """The steps h raise the value clearly."""
         self.around, self.axes, self.rng = around, np.diag(h), np.random.default_rng(0)
         self.reach, self.lowest = np.full(h.size, inf), 0.0
-        # After more such steps, the rounding of a fit's residuals would pass for a gain.
-        self.most = 0.1 / EPS * sqrt(around.slack / CLEAR / max(value, around.slack))
+        self.value = max(value, around.slack)
 
     def _steps(self, U: Floats) -> Floats:
         """They are reflected in the bounds, since few points near a corner lie within them."""
@@ -46,16 +45,35 @@ class Trough:
         self.lowest = min(self.lowest, float(rises.min()))
         return rises
 
-    def _shorten(self) -> Procedure[None]:
+    def _heights(self, lengths: Floats) -> Procedure[Floats]:
+        """The lesser rise of so many steps along each axis, in slacks."""
+        rises = yield from self._rises(np.vstack([np.diag(lengths), -np.diag(lengths)]))
+        return np.asarray(rises.reshape(2, -1).min(axis=0) / self.around.slack)
+
+    def _size_up(self) -> Procedure[None]:
         """A run's last steps follow the valley, and so the first probes may be far up its walls."""
-        k, slack = len(self.axes), self.around.slack
+        k, top = len(self.axes), self.value / self.around.slack
         for _ in range(_SHORTENINGS):
-            rises = (yield from self._rises(np.vstack([np.eye(k), -np.eye(k)]))).reshape(2, k)
-            heights = np.where(rises < inf, rises / slack, 1e6).min(axis=0)
+            heights = np.nan_to_num((yield from self._heights(np.ones(k))), nan=1e6, posinf=1e6)
             if heights.max() < HEIGHT:
                 break
             self.axes /= np.sqrt(np.maximum(heights / CLEAR, 1.0))
-        self.reach, self.axes = self.most * self.axes.diagonal(), sqrt(HEIGHT / CLEAR) * self.axes
+        # The steps that double the value are as large as a fit's residuals. Beyond `reach`, the
+        # rounding of these would pass for a gain.
+        doubling = np.full(k, sqrt(top / CLEAR))
+        for _ in range(_LENGTHENINGS):
+            heights = yield from self._heights(doubling)
+            doubling *= np.sqrt(np.fmax(top / np.maximum(heights, CLEAR * doubling), 1.0))
+        self.reach = 0.1 / EPS / top * doubling * self.axes.diagonal()
+        self.axes *= sqrt(HEIGHT / CLEAR)
+
+    def _corridor(self, heading: Floats | None = None) -> Procedure[Floats]:
+        """Points in it as rows, the farthest last."""
+        k, around = len(self.axes), self.around
+        trial = Trial(np.zeros(k), None, around.popsize, self.rng)
+        U = yield from corridor(trial, k, self._rises, around.slack, heading=heading)
+        U = np.vstack([np.zeros(k), U])
+        return U[np.linalg.norm(U, axis=1).argsort()]
 
     def _descend(self, start: Floats, step: float) -> Procedure[tuple[float, Floats]]:
         """How far above the point a run ends, and where."""
@@ -65,12 +83,13 @@ class Trough:
         return end, self._steps(step * place) if end < inf else place
 
     def explore(self) -> Procedure[None]:
-        yield from self._shorten()
-        around, k, first = self.around, len(self.axes), self.axes
+        yield from self._size_up()
+        k, first = len(self.axes), self.axes
         for _ in range(k + 1):
-            trial = Trial(np.zeros(k), None, around.popsize, self.rng)
-            U = yield from corridor(trial, k, self._rises, around.slack, lambda U: False)
-            if np.linalg.norm(U, axis=1).max(initial=0.0) < _ROUND:
+            if np.linalg.norm((U := (yield from self._corridor()))[-1]) < _ROUND:
+                # That run may have ended in a corner. A convex corridor goes on only the other way.
+                U = yield from self._corridor(-U[-1])
+            if np.linalg.norm(U[-1]) < _ROUND:
                 break
             self.axes = triangle(np.vstack([self._steps(U) / sqrt(len(U)), self.axes / 2]))
         if self.axes is not first:
