@@ -49,7 +49,7 @@ class Ravine(Floor):
             return bool((abs(steps * U) > _FAR).any())
 
         U = yield from corridor(self._trial(k), k, rises, self.slack, far)
-        return np.vstack([0.1 * np.eye(k), U]) * steps
+        return np.asarray(np.vstack([0.1 * np.eye(k), U]) * steps)
 
     def _correct(self, v: Floats, walls: Ints, goal: float) -> Generator[Floats, Floats, float]:
         lowest, start, rested = float((yield v[None])[0]), v.copy(), 0

@@ -73,7 +73,7 @@ class Trough:
         trial = Trial(np.zeros(k), None, around.popsize, self.rng)
         U = yield from corridor(trial, k, self._rises, around.slack, heading=heading)
         U = np.vstack([np.zeros(k), U])
-        return U[np.linalg.norm(U, axis=1).argsort()]
+        return np.asarray(U[np.linalg.norm(U, axis=1).argsort()])
 
     def _descend(self, start: Floats, step: float) -> Procedure[tuple[float, Floats]]:
         """How far above the point a run ends, and where."""

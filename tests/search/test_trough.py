@@ -41,40 +41,37 @@ def finish(procedure):
     return end.value.value
 
 
-def explored(rise, value=1.0, down=np.inf):
-    """A trough in two variables, whose steps of 1e-7 raise the value clearly."""
+def trough_of(rise, h=1e-7):
+    """In two variables, at a value of 1. Steps of h raise that clearly."""
 
     def rises(steps):
         yield from ()
         return np.array([rise(y) for y in steps])
 
-    room = np.array([[down] * 2, [np.inf] * 2])
-    trough = Trough(Vicinity(rises, room, SLACK, 6), np.full(2, 1e-7), value)
-    return trough, trough.explore()
+    return Trough(Vicinity(rises, np.full((2, 2), np.inf), SLACK, 6), np.full(2, h), 1.0)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(30))
 def test_a_corridor_that_ends_in_a_corner_is_followed_the_other_way(seed):
     def rise(y):
-        return abs(y[0] - y[1]) + max(-1e-10 * y[0], -0.3 * y[0])
+        return abs(y[0] - y[1]) + max(-1e-10 * y[0], -0.1 * y[0])
 
-    trough, exploring = explored(rise)
+    trough = trough_of(rise)
     trough.rng = np.random.default_rng(seed)
-    finish(exploring)
+    finish(trough.explore())
     assert trough.lowest < -100 * SLACK
 
 
 @pytest.mark.parametrize(("power", "rounding"), [(1, 1.0), (2, 2.0)])
 def test_the_reach_ends_where_rounding_would_pass_for_a_gain(power, rounding):
     """Residuals of 1 give a value of 1, and their errors change that by `rounding` times theirs."""
-    trough, exploring = explored(lambda y: np.sum(abs(y) ** power))
-    trough.axes = np.eye(2) * (100 * SLACK) ** (1 / power)
-    finish(exploring)
+    trough = trough_of(lambda y: np.sum(abs(y) ** power), (100 * SLACK) ** (1 / power))
+    finish(trough.explore())
     assert_allclose(np.log10(rounding * np.finfo(float).eps * trough.reach / SLACK), -1, atol=0.6)
 
 
-@pytest.mark.parametrize(("slope", "expected"), [(1e-3, True), (0.0, False)])
+@pytest.mark.parametrize(("slope", "expected"), [(1, True), (0, False)])
 def test_runs_return_to_a_minimum_but_not_to_a_place_on_a_bent_floor(slope, expected):
-    trough, exploring = explored(lambda y: abs(y[1] - 1e3 * y[0] ** 2) + slope * abs(y[0]) * 1e3)
-    finish(exploring)
+    trough = trough_of(lambda y: abs(y[1] - 1e3 * y[0] ** 2) + slope * abs(y[0]))
+    finish(trough.explore())
     assert finish(trough.attracts(10 * SLACK)) is expected
