@@ -19,10 +19,12 @@ from .gauge import Gauge, gauge, lengthened
 from .kinks import Doubt
 from .probing import NOISE, Log, Procedure, evaluate
 from .projection import BAND
+from .rungs import CLEAR
 from .vanishing import GONE
 
 _NEWTON = 30  # linearizations on the way to a feasible mean
 _MOVES = 3  # to a probe that is better by too little to count
+_ELSEWHERE = 0.01  # relative: such a move that must not be left without a check
 _SAME = 1e-12  # relative: a move that only lowers what the rounding of x has left
 
 
@@ -87,6 +89,14 @@ class _Check(Descents):
         same = abs(self.f) <= self.decisive and (abs(x - self.x) <= _SAME * abs(x)).all()
         self.x, self.f = x, value
         return not same
+
+    @property
+    def drifting(self) -> bool:
+        """Whether the best probe is elsewhere, and lower by more than rounding."""
+        value, x = self.lowest
+        sizes = np.where(self.brief.logs, 1.0, np.maximum(abs(self.x), MOVED * self.brief.steps))
+        elsewhere = (abs(x - self.x) > _ELSEWHERE * sizes).any()
+        return bool(elsewhere and value < self.f - CLEAR * self.grain)
 
     def raised(self) -> Procedure[bool]:
         """Whether the values are level on the way back to x0, and lower there."""
@@ -164,6 +174,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         if fresh and brief.pairs and state.rungs and (kinked or not state.smooth):
             yield from state.trek()
         walked = state.x if fresh else walked
+        adrift |= moves == _MOVES and state.drifting and not state.refuted
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():
             break
     # No probe lowers what only rounding has left, unless to nothing.

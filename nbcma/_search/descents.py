@@ -37,6 +37,7 @@ class Descents(Together):
         super().__init__(settings, brief, log)
         self.doubt, self.quiet = Doubt.NONE, True
         self.enclosed = np.zeros(self.x.size, bool)  # variables that no valley leads far from x
+        self.overlooked = False  # whether the Hessian lacks a variable beside a bound
 
     def faces(self) -> Faces:
         brief, slopes = self.brief, self.rungs.slopes()
@@ -161,27 +162,31 @@ class Descents(Together):
         curvature, and then by a walk along any level valley."""
         space, x, h = self.settings.space, self.x, self.rungs.clear_steps()
         low, high = reach(space, x)
-        columns = np.flatnonzero((h > 0) & (x - h > low) & (x + h < high) & ~space.integer)
+        real, roomy = (h > 0) & (h < inf) & ~space.integer, (x - h > low) & (x + h < high)
+        columns, self.overlooked = np.flatnonzero(real & roomy), bool((real & ~roomy).any())
         if columns.size < 2:
             return
         h, step = h[columns], np.zeros(x.size)
         H = yield from hessian(self._values, x, self.f, columns, h)
         blur = _ROUNDINGS * EPS * (np.maximum(abs(x), self.brief.logs)[columns] / h).max()
-        least, step[columns] = np.linalg.eigvalsh(H)[0], h * principal_axes(H)[0]
+        (least, second), step[columns] = np.linalg.eigvalsh(H)[:2], h * principal_axes(H)[0]
         # Values with few digits leave some curvature in any Hessian, but not along the valley.
         measured = yield from self._slide(step)
-        rounding = 2 * columns.size * self.grain
-        self.isolated = bool(2 * measured > least > max(FAINT, blur) * H.max() + rounding)
+        faint = max(FAINT, blur) * H.max() + 2 * columns.size * self.grain
+        self.isolated = bool(2 * measured > least > faint)
         yield from self.excuse()
         if walk and not (self.improved or self.residue) and (H.diagonal() > 0).all():
             valley = Valley(x[columns], self.f, h, self.brief.slack, self.brief.logs[columns])
-            yield from valley.explore(partial(self._with, columns), H)
+            yield from valley.explore(values := partial(self._with, columns), H)
+            if second < faint and not self.refuted:
+                yield from valley.explore_floor(values)
 
     @property
     def smooth(self) -> bool:
         """Whether a Hessian can be trusted to show any valley."""
         fine = self.grain < _FINE * self.brief.slack and self.brief.smooth and not self.project
-        return (fine or self.isolated) and self.rungs.curve_up(~self.settings.space.integer)
+        trusted = (fine or self.isolated) and not self.overlooked
+        return trusted and self.rungs.curve_up(~self.settings.space.integer)
 
     def _straight(self, free: Mask) -> Procedure[None]:
         """Follow any valley of these variables that is straight without the logarithms."""

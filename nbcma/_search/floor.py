@@ -66,11 +66,8 @@ class Floor(ABC):
             if (lowest := min(lowest, value)) < self.f - self.ample:
                 return
 
-    def _follow(self, walks: list[Walk], values: Values) -> Procedure[None]:
-        """The walks keep step, so that their points share batches. A valley that leads to
-        infinity may come back with other signs, and then falls where it rises on this side."""
-        self._rims: list[Floats] = []
-        self._endless = False
+    def _keep_step(self, walks: list[Walk], values: Values) -> Procedure[None]:
+        """Their points share batches."""
         waiting = {walk: next(walk) for walk in walks}
         while waiting:
             found = yield from values(self._points(np.concatenate(list(waiting.values()))))
@@ -79,6 +76,13 @@ class Floor(ABC):
                 with suppress(StopIteration):
                     waiting[walk] = walk.send(found[: len(V)])
                 found = found[len(V) :]
+
+    def _follow(self, walks: list[Walk], values: Values) -> Procedure[None]:
+        """A valley that leads to infinity may come back with other signs, and then falls where it
+        rises on this side."""
+        self._rims: list[Floats] = []
+        self._endless = False
+        yield from self._keep_step(walks, values)
         if self._endless and self._rims:
             V = np.array(self._rims)
             flipped = self.scaled & (abs(V) > abs(V).max(axis=1, keepdims=True) / 4)

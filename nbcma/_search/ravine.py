@@ -76,6 +76,7 @@ class Ravine(Floor):
         if that one's floor was level. Returns whether the corridor ends close by on all sides."""
         self.popsize, self.rng = popsize, np.random.default_rng(0)
         rest, self.level = np.arange(self.x.size), True
+        sized = self.scaled | self.logs
         while rest.size > 1 and self.level:
             V = yield from self._corridor(values, rest)
             stds = np.linalg.norm(V, axis=0)
@@ -83,7 +84,8 @@ class Ravine(Floor):
             j, rest, root = rest[order[0]], rest[order[1:]], triangle(V[:, order])
             way, width = abs(V).max(), _widths(root)[0] / sqrt(len(V))
             alone = len(V) * width**2 > LEVEL * root[0, 0] ** 2  # no others make up for it
-            if alone or way**2 < _STRAIGHT * width:
+            vague = way > _FAR and sized[j]  # though they may further out
+            if (alone and not vague) or way**2 < _STRAIGHT * width:
                 self.level = way > _IDLE
                 continue
             tangent, across = np.zeros(self.x.size), root[1:, 1:]
@@ -92,5 +94,4 @@ class Ravine(Floor):
             self.level = False
             walks = [self._walk(j, rest, way, _STRIDE) for way in (tangent, -tangent)]
             yield from self._follow(walks, values)
-        sized = (self.scaled | self.logs).all() and rest.size == self.x.size - 1
-        return bool(sized and way < _IDLE and not self.level)
+        return bool(sized.all() and rest.size == self.x.size - 1 and way < _IDLE and not self.level)

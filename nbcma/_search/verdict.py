@@ -29,6 +29,7 @@ _GAIN = 1e-6  # relative: between two feasible values, more than any multiplier 
 _APART = 1e-8  # of the first values' spread: what values may differ by at xtol's default
 _DEAREST = 100.0  # times the first values' spread: the most that a multiplier's term may vary
 _DIGITS = 1e-7  # of a variable: steps below it have found its value, whatever the units
+_GRAINS = 1e5  # times the least difference of two values: what rounding within them may add up to
 _SAME = 0.01  # of each variable: within it two points of almost equal value are one minimum
 _DEPTHS = 3  # times that a run may go five further digits towards 0
 _RETESTS = 3  # of one run
@@ -284,7 +285,8 @@ class Verdict:
         """
         end, best = Ending.of(run, noisy=False), run.tally.best_f
         if finding and end.fine < end.slack > 100 * finding.grain:  # a plateau, and no rounding
-            end = replace(end, slack=end.fine, below=end.fine, above=end.fine)
+            fine = min(end.fine, max(finest_slack(run, best), _GRAINS * finding.grain))
+            end = replace(end, slack=fine, below=fine, above=fine)
         stop, checked = end.stop, best if finding is None else finding.value
         claims, above = stop in CONVERGED, end.misses(checked)
         failure = "stagnation" if claims else stop
