@@ -18,6 +18,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import nbcma
 from nbcma._variants import AUTO, VARIANTS
+from perf.problems import natural
 
 SHAPES = "quadratic", "quartic", "cosh", "robust", "cone"
 ACCURACY = 1e-5  # of the value, in the problem's own units, where it starts at about 10
@@ -41,18 +42,10 @@ def above_minimum(u, shape, A, optimum, slope):
 
 
 @numba.njit(cache=True)
-def natural(x, units, categorical):
-    u = x / units
-    for j in range(x.size):
-        u[j] = CHOICES[int(x[j]) % CHOICES.size] if categorical[j] else u[j]
-    return u
-
-
-@numba.njit(cache=True)
 def objective(x, landscape, stated, numbers, counts):
     """`counts` are the calls, and the coordinates that it should never have seen."""
     units, categorical, integer, low, high = stated
-    (radius, penalty, f_unit, offset), u = numbers, natural(x, units, categorical)
+    (radius, penalty, f_unit, offset), u = numbers, natural(x, units, categorical, CHOICES)
     counts[0] += 1
     far = False
     for j in range(x.size):
@@ -64,7 +57,7 @@ def objective(x, landscape, stated, numbers, counts):
 @numba.njit(cache=True)
 def curved(x, units, categorical, optimum, table):
     """A row of the table is a constraint's gradient, curvature, room and unit."""
-    d, out = natural(x, units, categorical) - optimum, np.empty(len(table))
+    d, out = natural(x, units, categorical, CHOICES) - optimum, np.empty(len(table))
     for k, row in enumerate(table):
         along = squares = 0.0
         for j in range(d.size):
@@ -264,7 +257,7 @@ def trial(seed, variant=None, harsh=False, noise=False):
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result, args, (calls, outside) = mix.solve(noise=noise)
-        u = natural(result.x, mix.units, mix.categorical)
+        u = natural(result.x, mix.units, mix.categorical, CHOICES)
         feasible = mix.violation(u) <= 1e-4
         solved = bool(feasible and mix.excess(u) <= ACCURACY)
         local = solved or (feasible and mix.integer.any() and result.success and mix.polished(u))

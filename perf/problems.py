@@ -5,6 +5,15 @@ import numpy as np
 from scipy.stats import ortho_group
 
 
+@numba.njit(cache=True)
+def natural(x, units, categorical, choices):
+    """x without its units, and with what each category's code stands for."""
+    u = x / units
+    for j in range(x.size):
+        u[j] = choices[int(x[j]) % choices.size] if categorical[j] else u[j]
+    return u
+
+
 @numba.njit(nogil=True, fastmath=True)
 def quadratic(x, A, optimum):
     """‖A (x - optimum)‖²."""

@@ -14,6 +14,7 @@ from scipy.optimize import LinearConstraint
 import nbcma
 
 from . import sweep
+from .problems import natural
 
 VARIANTS = "cma", "cma", "cma", "auto", "lq-cma", "dd-cma", "xnes"
 KINDS = "plain", "bounds", "log", "integers", "categories", "inactive", "inequality", "equality"
@@ -22,16 +23,8 @@ CHOICES = np.array([3, 1, 5, 2, 6, 4.0])  # what a category's codes stand for
 
 
 @numba.njit(cache=True)
-def natural(x, units, categorical):
-    u = x / units
-    for j in np.flatnonzero(categorical):
-        u[j] = CHOICES[int(x[j])]
-    return u
-
-
-@numba.njit(cache=True)
 def misfit(x, units, categorical, A, truth):
-    r = (A * (natural(x, units, categorical) - truth)).sum(axis=1)
+    r = (A * (natural(x, units, categorical, CHOICES) - truth)).sum(axis=1)
     return (r * r).sum()
 
 
@@ -74,7 +67,7 @@ def trial(seed, noise=False, decades=(6, 30)):
         warnings.simplefilter("ignore")
         args = units, categorical, A, truth
         result = nbcma.minimize(misfit, x0, args=args, noise=noise, **options)
-    u = natural(result.x, units, categorical)
+    u = natural(result.x, units, categorical, CHOICES)
     solved = ((B @ (u - truth)) ** 2).sum() < ACCURACY
     if whole.any() and result.success and not solved:
         solved = polished(u, truth, A, whole, categorical)
