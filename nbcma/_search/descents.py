@@ -14,6 +14,7 @@ from .curvature import FAINT, hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .findings import Brief
 from .first_steps import scales
+from .floor import AMPLE
 from .gauge import effects
 from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
@@ -37,6 +38,7 @@ class Descents(Together):
         super().__init__(settings, brief, log)
         self.doubt, self.quiet = Doubt.NONE, True
         self.enclosed = np.zeros(self.x.size, bool)  # variables that no valley leads far from x
+        self.gap = inf  # the least difference between a Hessian's values
         self.overlooked = False  # whether the Hessian lacks a variable beside a bound
 
     def faces(self) -> Faces:
@@ -157,6 +159,11 @@ class Descents(Together):
             found[inside[k : k + popsize]] = yield from self._try(X[inside[k : k + popsize]])
         return found
 
+    def _measure(self, X: Floats) -> Procedure[Floats]:
+        values = yield from self._values(X)
+        self.gap = np.diff(np.unique(values[values < inf])).min(initial=self.gap)
+        return values
+
     def combine(self, walk: bool) -> Procedure[None]:
         """Look for a descent that no one variable has: by a ladder in the direction of least
         curvature, and then by a walk along any level valley."""
@@ -167,12 +174,12 @@ class Descents(Together):
         if columns.size < 2:
             return
         h, step = h[columns], np.zeros(x.size)
-        H = yield from hessian(self._values, x, self.f, columns, h)
+        H = yield from hessian(self._measure, x, self.f, columns, h)
         blur = _ROUNDINGS * EPS * (np.maximum(abs(x), self.brief.logs)[columns] / h).max()
         (least, second), step[columns] = np.linalg.eigvalsh(H)[:2], h * principal_axes(H)[0]
         # Values with few digits leave some curvature in any Hessian, but not along the valley.
         measured = yield from self._slide(step)
-        faint = max(FAINT, blur) * H.max() + 2 * columns.size * self.grain
+        faint = max(FAINT, blur) * H.max() + 2 * columns.size * min(self.grain, self.gap)
         self.isolated = bool(2 * measured > least > faint)
         yield from self.excuse()
         if walk and not (self.improved or self.residue) and (H.diagonal() > 0).all():
@@ -210,7 +217,7 @@ class Descents(Together):
             free &= ~self.project.tied(self.x, equalities=True).any(axis=0)
         if free.sum() > 1:
             yield from self._straight(free)
-        if free.sum() > 1 and not self.refuted:
+        if free.sum() > 1 and self.lowest[0] > self.f - max(AMPLE * abs(self.f), self.decisive):
             ravine = Ravine(self.x[free], self.f, h[free], brief.slack, brief.logs[free])
             values = partial(self._with, np.flatnonzero(free))
             closed = yield from ravine.explore(values, self.settings.popsize)

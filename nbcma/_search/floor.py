@@ -18,6 +18,7 @@ from .._problem.parsing import Mask
 from .probing import Procedure, Values
 
 LEVEL = 0.01  # of a variable's curvature: if the others leave less of it, there is a valley
+AMPLE = 0.01  # of the value: a gain from which a run can go on
 GROWTH = 4.0  # the ratio of successive strides,
 _LONGEST = 8.0  # and their limit: the dip that ends a level stretch is twice as wide
 _REACH = log(1e20)
@@ -37,7 +38,7 @@ class Floor(ABC):
         self.scaled = (abs(x) > _LINEAR * h) & ~logs
         self.unit = np.where(logs, 1.0, np.where(self.scaled, abs(x), _LINEAR * h))
         self.h = h / self.unit
-        self.ample = max(0.01 * abs(f), 1e3 * slack)  # a gain from which a run can go on
+        self.ample = max(AMPLE * abs(f), 1e3 * slack)
 
     def _points(self, V: Floats) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):

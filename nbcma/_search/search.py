@@ -191,9 +191,15 @@ class Search:
     def count(self) -> Probed:
         """Enter the batch's values into the tally, without learning from them."""
         run, batch, before = self.run, self.run.batch, self.run.tally.best_f
+        kept = self.settings.noise and before < inf
+        if aside := kept and self.log.name == "check":  # the newest point wins, but not a probe
+            standing = run.penalty.standing
+            point = run.tally.best_x.copy(), standing.g.copy(), standing.maxcv
         direct(features.count_feasible if run.on_penalize else loop.count)(run)
-        if self.settings.noise and before < inf:
+        if kept:
             run.tally.best_f = before  # a lucky value must not reach ftarget
+        if aside:
+            run.tally.best_x[:], standing.g[:], standing.maxcv = point
         end, batch.end = batch.end, 0
         return Probed(
             batch.values[:end], run.penalty.G[:end] if run.on_penalize else np.zeros((end, 0))

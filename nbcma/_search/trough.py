@@ -20,6 +20,7 @@ from .vicinity import Vicinity
 
 _SHORTENINGS, _LENGTHENINGS = 8, 3
 _ROUND = 10.0  # steps: a corridor that ends within them has no further valley
+_FAINT = 1e-6  # of the value: a height that hides no dip worth a run
 _AFAR, _BACK = 100.0, 0.3  # steps: those of a run from outside, and how near it must come back,
 _RETURNS = 3  # so many times: in a bent valley, some 3% do by chance
 
@@ -84,15 +85,18 @@ class Trough:
 
     def explore(self) -> Procedure[None]:
         yield from self._size_up()
-        k, first = len(self.axes), self.axes
+        k, first, slack = len(self.axes), self.axes, self.around.slack
         for _ in range(k + 1):
             if np.linalg.norm((U := (yield from self._corridor()))[-1]) < _ROUND:
                 # That run may have ended in a corner. A convex corridor goes on only the other way.
                 U = yield from self._corridor(-U[-1])
-            if np.linalg.norm(U[-1]) < _ROUND:
+            if closed := np.linalg.norm(U[-1]) < _ROUND:
                 break
             self.axes = triangle(np.vstack([self._steps(U) / sqrt(len(U)), self.axes / 2]))
-        if self.axes is not first:
+        closed &= (_ROUND * np.linalg.norm(self.axes, axis=0) < self.reach).all()
+        # The points in a closed corridor show a dip of about its height.
+        seen = closed and self.lowest > -slack and HEIGHT * slack < _FAINT * self.value
+        if self.axes is not first and not seen:
             yield from self._descend(np.zeros(k), 1.0)
 
     def attracts(self, tolerance: float) -> Procedure[bool]:

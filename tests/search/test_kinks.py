@@ -181,6 +181,14 @@ def test_a_success_under_noise_and_constraints_returns_the_point_that_was_checke
     assert result.maxcv == 0
 
 
+def test_a_budget_that_ends_a_check_under_noise_returns_no_probe():
+    options = {"noise": True, "constraints": LinearConstraint([1, 1], 2), "rng": 3000}
+    whole = minimize(lambda x: x @ x, [30.0, 20.0], **options).nfev
+    for maxfev in range(whole - 600, whole, 50):
+        result = minimize(lambda x: x @ x, [30.0, 20.0], maxfev=maxfev, **options)
+        assert result.x @ result.x == pytest.approx(result.fun, rel=1e-6)
+
+
 def test_a_copy_goes_on_in_the_middle_of_a_second_run(monkeypatch):
     def fun(x):
         return x @ x if x[0] + 2 * x[1] >= 5 else np.nan
