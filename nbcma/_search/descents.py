@@ -14,7 +14,6 @@ from .curvature import FAINT, hessian, principal_axes
 from .face import Faces, Probes, other_units
 from .findings import Brief
 from .first_steps import scales
-from .floor import AMPLE
 from .gauge import effects
 from .kinks import Doubt, Stakes, unkink
 from .plain import Plain
@@ -189,10 +188,14 @@ class Descents(Together):
                 yield from valley.explore_floor(values)
 
     @property
+    def _fine(self) -> bool:
+        """Whether the run's values have agreed, and not by rounding."""
+        return self.grain < _FINE * self.brief.slack and self.brief.smooth
+
+    @property
     def smooth(self) -> bool:
         """Whether a Hessian can be trusted to show any valley."""
-        fine = self.grain < _FINE * self.brief.slack and self.brief.smooth and not self.project
-        trusted = (fine or self.isolated) and not self.overlooked
+        trusted = ((self._fine and not self.project) or self.isolated) and not self.overlooked
         return trusted and self.rungs.curve_up(~self.settings.space.integer)
 
     def _straight(self, free: Mask) -> Procedure[None]:
@@ -215,12 +218,15 @@ class Descents(Together):
         free = (h > 0) & (h < inf) & ~self.settings.space.integer
         if self.project:
             free &= ~self.project.tied(self.x, equalities=True).any(axis=0)
-        if free.sum() > 1:
+        if free.sum() < 2:
+            return
+        ravine = Ravine(self.x[free], self.f, h[free], brief.slack, brief.logs[free])
+        values = partial(self._with, np.flatnonzero(free))
+        closed = yield from ravine.explore(values, self.settings.popsize)
+        self.enclosed = free & (closed and not (self.project and self.project.thin))
+        if self.enclosed.any() and self.doubt is Doubt.OPEN:  # a far start has raised it
+            yield from self.unkink()
+        ample = self.lowest[0] < self.f - max(ravine.ample, self.decisive)
+        sure = closed and self._fine and not self.overlooked and self.doubt is not Doubt.OPEN
+        if not (ample or sure):
             yield from self._straight(free)
-        if free.sum() > 1 and self.lowest[0] > self.f - max(AMPLE * abs(self.f), self.decisive):
-            ravine = Ravine(self.x[free], self.f, h[free], brief.slack, brief.logs[free])
-            values = partial(self._with, np.flatnonzero(free))
-            closed = yield from ravine.explore(values, self.settings.popsize)
-            self.enclosed = free & (closed and not (self.project and self.project.thin))
-            if self.enclosed.any() and self.doubt is Doubt.OPEN:  # a far start has raised it
-                yield from self.unkink()

@@ -18,7 +18,6 @@ from .._problem.parsing import Mask
 from .probing import Procedure, Values
 
 LEVEL = 0.01  # of a variable's curvature: if the others leave less of it, there is a valley
-AMPLE = 0.01  # of the value: a gain from which a run can go on
 GROWTH = 4.0  # the ratio of successive strides,
 _LONGEST = 8.0  # and their limit: the dip that ends a level stretch is twice as wide
 _REACH = log(1e20)
@@ -38,9 +37,10 @@ class Floor(ABC):
         self.scaled = (abs(x) > _LINEAR * h) & ~logs
         self.unit = np.where(logs, 1.0, np.where(self.scaled, abs(x), _LINEAR * h))
         self.h = h / self.unit
-        self.ample = max(AMPLE * abs(f), 1e3 * slack)
+        self.ample = max(0.01 * abs(f), 1e3 * slack)  # a gain from which a run can go on
 
     def _points(self, V: Floats) -> Floats:
+        V = np.clip(V, -_REACH - 2 * _LONGEST, _REACH + 2 * _LONGEST)  # lest the objective overflow
         with np.errstate(over="ignore", invalid="ignore"):
             moved = self.x + np.where(self.logs, V, self.unit * np.sinh(V))
             return np.where(self.scaled, self.x * np.exp(np.sign(self.x) * V), moved)

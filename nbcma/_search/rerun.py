@@ -47,19 +47,25 @@ class Trial:
 
 
 def rerun(
-    around: Vicinity, start: Floats, steps: Floats, straight: bool, rng: np.random.Generator
+    around: Vicinity,
+    start: Floats,
+    steps: Floats,
+    straight: bool,
+    rng: np.random.Generator,
+    patience: float = inf,
 ) -> Procedure[tuple[float, Floats]]:
     """How far above the point the run ends, and how many of its first steps away.
 
     The usual map into the box flattens steep walls near a corner, which draws a run there even
     uphill. It also bends a steep valley, so that every run stalls at the same place. With
-    `straight` there is no map, and the bounds are walls themselves.
+    `straight` there is no map, and the bounds are walls themselves. The run ends after `patience`
+    generations, unless it has gained something.
     """
     with np.errstate(over="ignore"):
         box = SIGNS * around.room / (steps := np.maximum(steps, TINY))
     trial = Trial(np.clip(start / steps, *box), None if straight else box, around.popsize, rng)
     lowest, level, rested, place = inf, 0.0, 0, np.full(steps.size, inf)
-    while not trial.ended:
+    while not trial.ended and ((patience := patience - 1) >= 0 or lowest < -around.slack):
         rises = yield from around.rises(steps * (U := trial.ask()))
         rises[(np.clip(U, *box) != U).any(axis=1)] = inf
         rises = np.sort(values := np.where(np.isnan(rises), inf, rises))

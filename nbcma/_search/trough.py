@@ -20,7 +20,8 @@ from .vicinity import Vicinity
 
 _SHORTENINGS, _LENGTHENINGS = 8, 3
 _ROUND = 10.0  # steps: a corridor that ends within them has no further valley
-_FAINT = 1e-6  # of the value: a height that hides no dip worth a run
+_PATIENCE = 25  # generations for each variable, in which a run finds any dip in a round corridor
+_FAINT = 1e-4  # of the value: a height that hides no dip worth a run
 _AFAR, _BACK = 100.0, 0.3  # steps: those of a run from outside, and how near it must come back,
 _RETURNS = 3  # so many times: in a bent valley, some 3% do by chance
 
@@ -76,11 +77,13 @@ class Trough:
         U = np.vstack([np.zeros(k), U])
         return np.asarray(U[np.linalg.norm(U, axis=1).argsort()])
 
-    def _descend(self, start: Floats, step: float) -> Procedure[tuple[float, Floats]]:
+    def _descend(
+        self, start: Floats, step: float, patience: float = inf
+    ) -> Procedure[tuple[float, Floats]]:
         """How far above the point a run ends, and where."""
         k, around = start.size, self.around
         shaped = Vicinity(self._rises, np.full((2, k), inf), around.slack, around.popsize)
-        end, place = yield from rerun(shaped, start, np.full(k, step), True, self.rng)
+        end, place = yield from rerun(shaped, start, np.full(k, step), True, self.rng, patience)
         return end, self._steps(step * place) if end < inf else place
 
     def explore(self) -> Procedure[None]:
@@ -97,7 +100,7 @@ class Trough:
         # The points in a closed corridor show a dip of about its height.
         seen = closed and self.lowest > -slack and HEIGHT * slack < _FAINT * self.value
         if self.axes is not first and not seen:
-            yield from self._descend(np.zeros(k), 1.0)
+            yield from self._descend(np.zeros(k), 1.0, _PATIENCE * k)
 
     def attracts(self, tolerance: float) -> Procedure[bool]:
         """Whether runs from far outside the corridor all come back to the point. On a level floor
