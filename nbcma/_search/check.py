@@ -172,7 +172,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
             yield from state.combine(walk=brief.smooth and fresh)
         yield from state.unkink()
         if fresh and brief.pairs and state.rungs and (kinked or not state.smooth):
-            yield from state.trek()
+            yield from state.trek(kinked)
         walked = state.x if fresh else walked
         adrift |= moves == _MOVES and state.drifting and not state.refuted
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():

@@ -38,7 +38,9 @@ class Descents(Together):
         self.doubt, self.quiet = Doubt.NONE, True
         self.enclosed = np.zeros(self.x.size, bool)  # variables that no valley leads far from x
         self.gap = inf  # the least difference between a Hessian's values
-        self.overlooked = False  # whether the Hessian lacks a variable beside a bound
+        self.overlooked = (
+            False  # whether the Hessian misses a variable beside a bound, or a logarithm's 0
+        )
 
     def faces(self) -> Faces:
         brief, slopes = self.brief, self.rungs.slopes()
@@ -169,7 +171,8 @@ class Descents(Together):
         space, x, h = self.settings.space, self.x, self.rungs.clear_steps()
         low, high = reach(space, x)
         real, roomy = (h > 0) & (h < inf) & ~space.integer, (x - h > low) & (x + h < high)
-        columns, self.overlooked = np.flatnonzero(real & roomy), bool((real & ~roomy).any())
+        columns, vanishing = np.flatnonzero(real & roomy), self.brief.logs & (h > 1)
+        self.overlooked = bool((real & (vanishing | ~roomy)).any())
         if columns.size < 2:
             return
         h, step = h[columns], np.zeros(x.size)
@@ -210,7 +213,7 @@ class Descents(Together):
         if doubted and (yield from trough.attracts(self.decisive)):
             self.doubt = Doubt.NONE
 
-    def trek(self) -> Procedure[None]:
+    def trek(self, kinked: bool) -> Procedure[None]:
         """Follow any level valley in which no Hessian serves."""
         brief, h = self.brief, self.rungs.clear_steps()
         if not self._stakes() or self.residue or abs(self.f) <= self.decisive:
@@ -221,12 +224,17 @@ class Descents(Together):
         if free.sum() < 2:
             return
         ravine = Ravine(self.x[free], self.f, h[free], brief.slack, brief.logs[free])
+        enough = self.f - max(ravine.ample, self.decisive)
+        # If only constraints bar the Hessian, a corridor that ends close by hides no other.
+        kinked |= bool(self.rungs.sharp(free).all(axis=0).any())
+        if murky := kinked or not (self.project and self._fine):
+            yield from self._straight(free)
+        if self.lowest[0] < enough:
+            return
         values = partial(self._with, np.flatnonzero(free))
         closed = yield from ravine.explore(values, self.settings.popsize)
         self.enclosed = free & (closed and not (self.project and self.project.thin))
         if self.enclosed.any() and self.doubt is Doubt.OPEN:  # a far start has raised it
             yield from self.unkink()
-        ample = self.lowest[0] < self.f - max(ravine.ample, self.decisive)
-        sure = closed and self._fine and not self.overlooked and self.doubt is not Doubt.OPEN
-        if not (ample or sure):
+        if not (murky or closed or self.lowest[0] < enough):
             yield from self._straight(free)

@@ -32,13 +32,17 @@ class Rungs(list[tuple[Ints, Floats, Floats]]):
                 slopes[self.column[sides[seen]]] = (abs(rises) / distances)[seen]
         return slopes
 
-    def curve_up(self, real: NDArray[np.bool_]) -> bool:
-        """Whether the first two clear rises on every side of these variables rule out a kink."""
+    def sharp(self, real: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Down and up these variables: whether the first two clear rises leave room for a kink."""
         found = np.full((2, self.column.size), np.nan)
         for sides, _, rises in reversed(self):
             clear = rises > RUNG * self.slack
             found[:, sides[clear]] = rises[clear], found[0, sides[clear]]
-        return bool((found[1] / KINK > found[0])[real[self.column] & ~np.isnan(found[0])].all())
+        risen = real[self.column] & ~np.isnan(found[0])
+        return np.asarray(risen & ~(found[1] / KINK > found[0])).reshape(2, -1)
+
+    def curve_up(self, real: NDArray[np.bool_]) -> bool:
+        return not self.sharp(real).any()
 
     def first_rises(self, plain: Plain) -> Floats:
         """Down and up each variable, without logarithms: a step that reaches the first rise or
