@@ -218,6 +218,9 @@ class Descents(Together):
         brief, h = self.brief, self.rungs.clear_steps()
         if not self._stakes() or self.residue or abs(self.f) <= self.decisive:
             return
+        # Only a success must rule out a valley. To rescue a failure, a restart is the better bet.
+        if brief.restart and (not brief.decisive or self.doubt is Doubt.OPEN):
+            return
         free = (h > 0) & (h < inf) & ~self.settings.space.integer
         if self.project:
             free &= ~self.project.tied(self.x, equalities=True).any(axis=0)

@@ -30,6 +30,7 @@ class Brief:
     decisive: float = 0.0  # if the point may be confirmed, a gain that is sure to count
     vague: bool = True  # whether x has as few digits as a value near 0
     deeper: bool = False  # whether the run may still go on with finer tolerances
+    restart: bool = False  # whether one follows if the point is not confirmed
 
 
 @dataclass(frozen=True)

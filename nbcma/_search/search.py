@@ -478,6 +478,7 @@ class Search:
             end.decisive if settled else slack * (end.stop == "flat"),  # a basin may be confirmed
             unsettled(self.settings, run, end),
             self.verdict.may_deepen(end.stop),
+            self.schedule.remain(self.settings) and not self.settings.noise,
         )
         return check(flat, brief, log)
 

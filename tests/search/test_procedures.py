@@ -1,5 +1,7 @@
 """The procedures that choose their own points, each on its own."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -114,6 +116,19 @@ def test_the_rounding_of_one_variable_excuses_no_other(amplitude, unresolved):
     brief = Brief(x, stds, np.ones(2), 1e-20, none, shape, False, none, np.zeros(2, bool))
     procedure = check(Optimizer(x, 1.0)._search.settings, brief, Log("check", x, fun(x)))
     assert drive(procedure, fun)[0].unresolved == unresolved
+
+
+@pytest.mark.parametrize("claimed", [False, True])
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_level_valley_is_left_to_a_restart_only_if_no_success_is_at_stake(restart, claimed):
+    def fun(y):  # its sharp floor is level up to 10
+        return 1 + abs(y[0] - y[1]) - np.clip(y[1] / 10 - 1, 0, 0.5)
+
+    x, none = np.ones(2), np.zeros(0)
+    brief = Brief(x, 1e-12 * x, x, 1e-9, none, None, True, none, np.zeros(2, bool), turns=True)
+    brief = replace(brief, decisive=1e-9 * claimed, restart=restart)
+    procedure = check(Optimizer(x, 1.0)._search.settings, brief, Log("check", x, fun(x)))
+    assert (drive(procedure, fun)[0].lowest[0] < 0.99) == (claimed or not restart)
 
 
 @pytest.mark.parametrize("descent", ["none", "along all", "off a constraint", "off a bound"])
