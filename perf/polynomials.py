@@ -1,9 +1,11 @@
 """Polynomials in a variable with a large offset, such as a year or a clock's time.
 
-    python -m perf.polynomials [--seeds 0 1000]
+    python -m perf.polynomials [--seeds 0 1000] [--lengths 2 17]
 
-Their coefficients make up for each other in a straight valley, up to 1e10 times as long as wide.
-The fits are convex, so a call has solved one if it is within 30 steps of rounding of the minimum.
+Their coefficients make up for each other in a straight valley, 1e2 to 1e17 times as long as wide.
+In the longest, cancellation leaves no digit of the true minimum. The fits are convex, so a call has
+solved one unless the computed values fall on the straight way to the best fit of some degree: by 30
+steps of their rounding, and by three times their scatter.
 """
 
 import warnings
@@ -33,17 +35,28 @@ def best_fit(loss, B, y):
     return linprog(costs, rows, np.r_[y, -y], bounds=(None, None)).x[: B.shape[1]]
 
 
-def trial(seed):
+def reachable(f, x, goal):
+    """The lowest level that the values keep to on some stretch of the way."""
+    shares = np.geomspace(1e-8, 1, 25)[:, None] * np.linspace(0.999, 1, 30)
+    values = np.array([[f(x + share * (goal - x)) for share in row] for row in shares], float)
+    return (values.mean(axis=1) + 3 * values.std(axis=1)).min()
+
+
+def trial(seed, lengths=(2, 17)):
     """The groups that the call counts in, whether it found the minimum, and its result."""
     rng = np.random.default_rng([31, seed])
     loss, rounding, kind = (rng.choice(list(table)) for table in (LOSSES, ROUNDINGS, KINDS))
     n, u = rng.integers(2, 5), np.linspace(-1, 1, 30)
-    t = (u + 10 ** (rng.uniform(2, 10) / (n - 1))) * 10.0 ** rng.integers(-8, 4)
+    t = (u + 10 ** min(rng.uniform(*lengths) / (n - 1), 14)) * 10.0 ** rng.integers(-8, 4)
     B = np.vander(u, n, increasing=True)
     y = B @ (rng.normal(size=n) * [5, 2, 0.5, 0.5][:n]) + 0.1 * rng.normal(size=u.size)
-    least = LOSSES[loss](B @ (centred := best_fit(loss, B, y)) - y)
-    truth = np.polynomial.Polynomial(centred, domain=t[[0, -1]]).convert().coef
-    V, truth = np.vander(t, n, increasing=True) * np.sign(truth), abs(truth)
+    fits = np.zeros((n, n))
+    for terms in range(1, n + 1):
+        centred = np.polynomial.Polynomial(best_fit(loss, B[:, :terms], y), domain=t[[0, -1]])
+        plain = centred.convert().coef
+        fits[terms - 1, : plain.size] = plain
+    V, fits = np.vander(t, n, increasing=True) * np.sign(fits[-1]), fits * np.sign(fits[-1])
+    truth = fits[-1]
     starts = {"zeros": np.zeros(n), "ones": np.ones(n), "rough": truth * 10 ** rng.normal(size=n)}
     x0 = starts[start := rng.choice(list(starts)[int(kind == "log") :])]
     top = 1e3 * np.maximum(truth, x0)
@@ -55,13 +68,18 @@ def trial(seed):
     }.get(kind, {})
     options |= {"variant": VARIANTS[seed % len(VARIANTS)], "maxfev": 30_000, "rng": seed}
     rounded, step = ROUNDINGS[rounding]
+
+    def f(p):
+        return rounded(LOSSES[loss](V @ p - y))
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = nbcma.minimize(lambda p: rounded(LOSSES[loss](V @ p - y)), x0, **options)
-    cancelled = 30 * np.spacing((abs(V) @ truth).max())
-    solved = result.fun < least * (1 + 1e-5) + 30 * step(least) + cancelled
+        result = nbcma.minimize(f, x0, **options)
+    goals = fits if kind == "plain" else fits[((fits >= 0) & (fits <= top)).all(axis=1)]
+    least = min(reachable(f, result.x, goal) for goal in goals)
+    solved = result.fun < least * (1 + 1e-5) + 30 * step(least)
     return (loss, rounding, kind, start, options["variant"]), bool(solved), result
 
 
 if __name__ == "__main__":
-    sweep.main(trial, __doc__, {}, seeds=(0, 1000))
+    sweep.main(trial, __doc__, {}, seeds=(0, 1000), lengths=(2, 17))

@@ -173,6 +173,8 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         yield from state.unkink()
         if fresh and brief.pairs and state.rungs and (kinked or not state.smooth):
             yield from state.trek(kinked)
+        if not moves and brief.pairs and state.rungs:  # a straight valley is the same everywhere
+            yield from state.tilt()
         walked = state.x if fresh else walked
         adrift |= moves == _MOVES and state.drifting and not state.refuted
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():

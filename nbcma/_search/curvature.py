@@ -42,8 +42,7 @@ def newton_step(around: Vicinity, h: Floats) -> Procedure[Floats | None]:
     axes, k, level = np.diag(h), h.size, 0.0
 
     def rises(U: Floats) -> Procedure[Floats]:
-        Y = U @ axes
-        if ((-around.room[0] > Y) | (around.room[1] < Y)).any():  # a bound would pass for a wall
+        if not around.holds(Y := U @ axes).all():  # a bound would pass for a wall
             return np.full(len(U), np.nan)
         return (yield from around.rises(Y))
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from math import inf
+from math import inf, sqrt
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from .plain import Plain
 from .probing import Log, Procedure, evaluate, reach
 from .ravine import Ravine
 from .rungs import CLEAR, RUNG
+from .tilt import Tilt
 from .together import Together
 from .trough import Trough
 from .valley import Valley
@@ -38,9 +39,8 @@ class Descents(Together):
         self.doubt, self.quiet = Doubt.NONE, True
         self.enclosed = np.zeros(self.x.size, bool)  # variables that no valley leads far from x
         self.gap = inf  # the least difference between a Hessian's values
-        self.overlooked = (
-            False  # whether the Hessian misses a variable beside a bound, or a logarithm's 0
-        )
+        self.overlooked = False  # whether it misses a variable beside a bound, or a logarithm's 0
+        self.endless = False  # whether a valley may go on beyond the probes
 
     def faces(self) -> Faces:
         brief, slopes = self.brief, self.rungs.slopes()
@@ -189,6 +189,8 @@ class Descents(Together):
             yield from valley.explore(values := partial(self._with, columns), H)
             if second < faint and not self.refuted:
                 yield from valley.explore_floor(values)
+            # Logarithms bend a straight valley, which gives its floor a curvature.
+            self.endless |= bool(valley.tangents) and (valley.logs.any() or not self.isolated)
 
     @property
     def _fine(self) -> bool:
@@ -201,13 +203,30 @@ class Descents(Together):
         trusted = ((self._fine and not self.project) or self.isolated) and not self.overlooked
         return trusted and self.rungs.curve_up(~self.settings.space.integer)
 
-    def _straight(self, free: Mask) -> Procedure[None]:
-        """Follow any valley of these variables that is straight without the logarithms."""
-        space, (plain, _, around) = self.settings.space, self._plain()
+    def _walkers(self) -> Mask:
+        """The variables whose valleys are worth following."""
+        brief, h = self.brief, self.rungs.clear_steps()
+        free = (h > 0) & (h < inf) & ~self.settings.space.integer
+        settled = not self._stakes() or self.residue or abs(self.f) <= self.decisive
+        # Only a success must rule out a valley. To rescue a failure, a restart is the better bet.
+        if settled or (brief.restart and (not brief.decisive or self.doubt is Doubt.OPEN)):
+            return np.zeros(h.size, bool)
+        if self.project:
+            free &= ~self.project.tied(self.x, equalities=True).any(axis=0)
+        return np.asarray(free & (free.sum() > 1))
+
+    def _among(self, free: Mask) -> tuple[Vicinity, Floats, Floats]:
+        """These variables without the logarithms: the vicinity, the point, and steps that rise."""
+        plain, u, around = self._plain()
         around = replace(around, slack=max(around.slack, min(self.grain, self.decisive)))
         h = self.rungs.first_rises(plain).min(axis=0)
-        trough = Trough(around.only(np.flatnonzero(free)), h[free], abs(self.f))
-        yield from trough.explore()
+        return around.only(np.flatnonzero(free)), u[free], h[free]
+
+    def _straight(self, free: Mask) -> Procedure[None]:
+        """Follow any valley of these variables that is straight without the logarithms."""
+        space, (around, _, h) = self.settings.space, self._among(free)
+        trough = Trough(around, h, abs(self.f))
+        self.endless |= not (yield from trough.explore())
         whole = (free | space.integer)[space.free].all()
         doubted = self.doubt is Doubt.OPEN and whole and not self.refuted
         if doubted and (yield from trough.attracts(self.decisive)):
@@ -216,15 +235,7 @@ class Descents(Together):
     def trek(self, kinked: bool) -> Procedure[None]:
         """Follow any level valley in which no Hessian serves."""
         brief, h = self.brief, self.rungs.clear_steps()
-        if not self._stakes() or self.residue or abs(self.f) <= self.decisive:
-            return
-        # Only a success must rule out a valley. To rescue a failure, a restart is the better bet.
-        if brief.restart and (not brief.decisive or self.doubt is Doubt.OPEN):
-            return
-        free = (h > 0) & (h < inf) & ~self.settings.space.integer
-        if self.project:
-            free &= ~self.project.tied(self.x, equalities=True).any(axis=0)
-        if free.sum() < 2:
+        if not (free := self._walkers()).any():
             return
         ravine = Ravine(self.x[free], self.f, h[free], brief.slack, brief.logs[free])
         enough = self.f - max(ravine.ample, self.decisive)
@@ -241,3 +252,12 @@ class Descents(Together):
             yield from self.unkink()
         if not (murky or closed or self.lowest[0] < enough):
             yield from self._straight(free)
+
+    def tilt(self) -> Procedure[None]:
+        """Look beyond the probes along a straight valley. If terms as large as the variables
+        cancel, their rounding may also have made one seem to end."""
+        if not (free := self._walkers()).any():
+            return
+        around, u, h = self._among(free)
+        if self.endless or (EPS * abs(u) * sqrt(CLEAR * abs(self.f)) > h * sqrt(around.slack)).any():
+            yield from Tilt(around, u, h).explore()

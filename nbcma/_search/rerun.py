@@ -18,6 +18,8 @@ from .probing import Procedure
 from .runs import Start, new_run
 from .vicinity import SIGNS, Vicinity
 
+PATIENCE = 25  # generations for each variable, in which a run finds any dip in a round corridor
+
 
 class Trial:
     """A run of `cma` with first steps of 1, for a procedure that evaluates its points."""

@@ -14,13 +14,12 @@ from .._kernels.stopping import EPS
 from .._native.jit import Floats
 from .corridor import HEIGHT, corridor, triangle
 from .probing import Procedure
-from .rerun import Trial, rerun
-from .rungs import CLEAR
+from .rerun import PATIENCE, Trial, rerun
+from .rungs import CLEAR, RUNG
 from .vicinity import Vicinity
 
 _SHORTENINGS, _LENGTHENINGS = 8, 3
 _ROUND = 10.0  # steps: a corridor that ends within them has no further valley
-_PATIENCE = 25  # generations for each variable, in which a run finds any dip in a round corridor
 _FAINT = 1e-4  # of the value: a height that hides no dip worth a run
 _AFAR, _BACK = 100.0, 0.3  # steps: those of a run from outside, and how near it must come back,
 _RETURNS = 3  # so many times: in a bent valley, some 3% do by chance
@@ -36,9 +35,7 @@ class Trough:
         self.value = max(value, around.slack)
 
     def _steps(self, U: Floats) -> Floats:
-        """They are reflected in the bounds, since few points near a corner lie within them."""
-        Y, (down, up) = U @ self.axes, self.around.room
-        return np.asarray(np.clip(2 * np.clip(Y, -down, up) - Y, -down, up))
+        return self.around.reflected(U @ self.axes)
 
     def _rises(self, U: Floats) -> Procedure[Floats]:
         Y, rises = self._steps(U), np.full(len(U), inf)
@@ -48,23 +45,24 @@ class Trough:
         return rises
 
     def _heights(self, lengths: Floats) -> Procedure[Floats]:
-        """The lesser rise of so many steps along each axis, in slacks."""
+        """The lesser and the greater rise of so many steps along each axis, in slacks."""
         rises = yield from self._rises(np.vstack([np.diag(lengths), -np.diag(lengths)]))
-        return np.asarray(rises.reshape(2, -1).min(axis=0) / self.around.slack)
+        return np.asarray(np.sort(rises.reshape(2, -1), axis=0) / self.around.slack)
 
     def _size_up(self) -> Procedure[None]:
-        """A run's last steps follow the valley, and so the first probes may be far up its walls."""
+        """A run's last steps follow the valley, and so the first probes may be far up its walls.
+        Next to a step of rounding they rise at once, and are far too short."""
         k, top = len(self.axes), self.value / self.around.slack
         for _ in range(_SHORTENINGS):
-            heights = np.nan_to_num((yield from self._heights(np.ones(k))), nan=1e6, posinf=1e6)
-            if heights.max() < HEIGHT:
+            low, high = np.nan_to_num((yield from self._heights(np.ones(k))), nan=1e6, posinf=1e6)
+            if low.max() < HEIGHT and high.min() > RUNG:
                 break
-            self.axes /= np.sqrt(np.maximum(heights / CLEAR, 1.0))
+            self.axes /= np.sqrt(np.clip(CLEAR, low, np.maximum(high, 1.0)) / CLEAR)
         # The steps that double the value are as large as a fit's residuals. Beyond `reach`, the
         # rounding of these would pass for a gain.
         doubling = np.full(k, sqrt(top / CLEAR))
         for _ in range(_LENGTHENINGS):
-            heights = yield from self._heights(doubling)
+            heights = (yield from self._heights(doubling))[0]
             doubling *= np.sqrt(np.fmax(top / np.maximum(heights, CLEAR * doubling), 1.0))
         self.reach = 0.1 / EPS / top * doubling * self.axes.diagonal()
         self.axes *= sqrt(HEIGHT / CLEAR)
@@ -86,7 +84,8 @@ class Trough:
         end, place = yield from rerun(shaped, start, np.full(k, step), True, self.rng, patience)
         return end, self._steps(step * place) if end < inf else place
 
-    def explore(self) -> Procedure[None]:
+    def explore(self) -> Procedure[bool]:
+        """Returns whether the corridor ends within reach."""
         yield from self._size_up()
         k, first, slack = len(self.axes), self.axes, self.around.slack
         for _ in range(k + 1):
@@ -100,7 +99,8 @@ class Trough:
         # The points in a closed corridor show a dip of about its height.
         seen = closed and self.lowest > -slack and HEIGHT * slack < _FAINT * self.value
         if self.axes is not first and not seen:
-            yield from self._descend(np.zeros(k), 1.0, _PATIENCE * k)
+            yield from self._descend(np.zeros(k), 1.0, PATIENCE * k)
+        return bool(closed)
 
     def attracts(self, tolerance: float) -> Procedure[bool]:
         """Whether runs from far outside the corridor all come back to the point. On a level floor

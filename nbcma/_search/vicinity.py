@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from .._native.jit import Floats, Ints
+from .._problem.parsing import Mask
 from .probing import Procedure, Values
 
 SIGNS = np.array([[-1.0], [1.0]])  # of the two sides of a coordinate: the rows of `room`
@@ -30,6 +31,15 @@ class Vicinity:
     @property
     def inward(self) -> Floats:
         return np.where(self.room[1] >= self.room[0], 1.0, -1.0)
+
+    def holds(self, Y: Floats) -> Mask:
+        """Whether each of these steps keeps within the bounds."""
+        return np.asarray(((-self.room[0] <= Y) & (self.room[1] >= Y)).all(axis=1))
+
+    def reflected(self, Y: Floats) -> Floats:
+        """Steps within the bounds. Near a corner few random ones are."""
+        down, up = self.room
+        return np.asarray(np.clip(2 * np.clip(Y, -down, up) - Y, -down, up))
 
     def rises(self, steps: Iterable[Floats]) -> Procedure[Floats]:
         parts, rest = [np.zeros(0)], iter(steps)

@@ -32,7 +32,7 @@ def test_a_rounded_fit_from_zeros_reaches_the_best_polynomial(t, n, form, seed):
 
 @pytest.mark.parametrize("seed", [*range(6), 630, 1343, 1490, 1605, 3278, 4434, 5585])
 def test_random_fits(seed):
-    assert truthful(polynomials.trial(seed))
+    assert truthful(polynomials.trial(seed, lengths=(2, 10)))
 
 
 def finish(procedure):
