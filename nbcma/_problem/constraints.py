@@ -194,21 +194,31 @@ class Constraints:
             )
         return ctol.repeat(self._sizes if ctol.size == len(self._sizes) else total // ctol.size)
 
-    def _change(self, space: Space, x: Floats, steps: Floats) -> Floats:
+    def _changes(self, space: Space, x: Floats, steps: Floats) -> Floats:
+        """For each of the two ways, each step and each g."""
         G = self(np.clip(np.vstack([x, x + steps, x - steps]), space.low, space.high))
         with np.errstate(invalid="ignore"):
             changes = abs(G[1:] - G[0])
-        return np.asarray(np.where(changes < inf, changes, 0.0).max(axis=0))
+        return np.asarray(np.where(changes < inf, changes, 0.0).reshape(2, len(steps), -1))
 
     def scale(self, space: Space, x: Floats, sizes: Floats, share: float = 0.1) -> Floats:
         """How much each g changes near x when the variables change by their sizes, as this share
         of them shows. The jump of an integer hardly counts if real variables can make up the
         difference."""
         pattern = _pattern(x.size)
-        real = self._change(space, x, np.where(space.integer, 0.0, share * sizes * pattern)) / share
+        steps = np.where(space.integer, 0.0, share * sizes * pattern)
+        both = self._changes(space, x, steps)
+        real, gentle = (
+            both.max(axis=(0, 1)),
+            np.where(both, both, both[::-1]).min(axis=0).max(axis=0),
+        )
+        if (steep := real > 2 * gentle).any():  # one way an exponential outgrows its slope by far
+            slope = 100 * self._changes(space, x, steps / 100).max(axis=(0, 1))
+            real = np.where(steep, slope.clip(gentle, real), real)
+        real /= share
         if not space.integer.any():
             return real
-        jumps = 10 * self._change(space, x, np.rint(pattern) * space.integer)
+        jumps = 10 * self._changes(space, x, np.rint(pattern) * space.integer).max(axis=(0, 1))
         return np.where(real > 0, np.maximum(real, 1e-4 * jumps), jumps)
 
     def homogeneous(self, space: Space, x: Floats, logs: Mask) -> Mask:

@@ -158,7 +158,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
     gone, descended = GONE * abs(state.f), False
     if brief.shape and repeatable and state.f < inf:
         descended = yield from state.descend(brief.shape)
-    kinked, adrift, state.checked = False, False, state.f
+    kinked, adrift, gazed, state.checked = False, False, False, state.f
     walked = np.full(state.x.size, inf)  # where the latest walks along valleys began
     for moves in range(1 + _MOVES if repeatable and state.f < inf else 0):
         if settings.space.choices.size:
@@ -173,8 +173,8 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         yield from state.unkink()
         if fresh and brief.pairs and state.rungs and (kinked or not state.smooth):
             yield from state.trek(kinked)
-        if not moves and brief.pairs and state.rungs:  # a straight valley is the same everywhere
-            yield from state.tilt()
+        if brief.pairs and state.rungs and not gazed:  # a straight valley is the same everywhere
+            gazed = yield from state.tilt()
         walked = state.x if fresh else walked
         adrift |= moves == _MOVES and state.drifting and not state.refuted
         if moves == _MOVES or state.doubt is Doubt.OPEN or not state.move():

@@ -253,11 +253,13 @@ class Descents(Together):
         if not (murky or closed or self.lowest[0] < enough):
             yield from self._straight(free)
 
-    def tilt(self) -> Procedure[None]:
-        """Look beyond the probes along a straight valley. If terms as large as the variables
-        cancel, their rounding may also have made one seem to end."""
+    def tilt(self) -> Procedure[bool]:
+        """Look beyond the probes along a straight valley, and return whether there may be one. If
+        terms as large as the variables cancel, their rounding can have made it seem to end."""
         if not (free := self._walkers()).any():
-            return
+            return False
         around, u, h = self._among(free)
-        if self.endless or (EPS * abs(u) * sqrt(CLEAR * abs(self.f)) > h * sqrt(around.slack)).any():
+        coarse = EPS * abs(u) / sqrt(around.slack / abs(self.f) / CLEAR) > h
+        if suspect := self.endless or bool(coarse.any()):
             yield from Tilt(around, u, h).explore()
+        return suspect

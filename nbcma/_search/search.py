@@ -462,23 +462,25 @@ class Search:
         # Steps that have settled a Lagrangian may be too coarse for the objective.
         coarse = run.on_penalize and (end.limit < end.fine or log.f > end.level + end.above)
         stds = spread / np.where(space.log, mean, 1.0) if settled and not coarse else None
+        small = settled and near_zero(self.settings, run, end)
+        basin = end.stop == "flat"  # which may be confirmed too
         brief = Brief(
-            space.flatten(mean),
-            stds,
-            self.course.steps,
-            slack,
-            run.penalty.standing.ctol.copy(),
-            mapping.shape(run, space) if settled and near_zero(self.settings, run, end) else None,
-            worth_pairs(self.settings, run, end, self.course.follow_up),
-            run.penalty.gamma.copy(),
-            space.log & ~space.integer,
-            settled and end.sure,
-            assumed_unit(self.settings, run, end),
-            settled and self._turns,
-            end.decisive if settled else slack * (end.stop == "flat"),  # a basin may be confirmed
-            unsettled(self.settings, run, end),
-            self.verdict.may_deepen(end.stop),
-            self.schedule.remain(self.settings) and not self.settings.noise,
+            mean=space.flatten(mean),
+            stds=stds,
+            steps=self.course.steps,
+            slack=slack,
+            ctol=run.penalty.standing.ctol.copy(),
+            shape=mapping.shape(run, space) if small else None,
+            pairs=worth_pairs(self.settings, run, end, self.course.follow_up),
+            multipliers=run.penalty.gamma.copy(),
+            logs=space.log & ~space.integer,
+            smooth=settled and end.sure,
+            unit=assumed_unit(self.settings, run, end),
+            turns=settled and self._turns,
+            decisive=end.decisive if settled else slack * basin,
+            vague=unsettled(self.settings, run, end),
+            deeper=self.verdict.may_deepen(end.stop),
+            restart=self.schedule.remain(self.settings) and not self.settings.noise,
         )
         return check(flat, brief, log)
 

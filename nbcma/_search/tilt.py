@@ -22,6 +22,7 @@ _SPARE = 8  # points beyond those that the patterns can fit
 _STAGES = 16  # in which a step finds its length
 _GROWTH = 1e3  # in one stage
 _REPEATS = 1 + 0.01 * np.arange(1, 4)  # lengths of a step, for the same gain and other rounding
+_WALLS = 6  # gentler ones: each needs new points, and so as many probes as all before
 _SURE = 5.0  # standard errors
 _LADDER = 10 ** (np.arange(8) / 8)
 
@@ -54,12 +55,12 @@ class Tilt:
 
     def _sized(self, spans: Floats) -> Procedure[Floats]:
         """These steps, as long as they must be to reach the points' height."""
-        spans, rows = spans.copy(), np.arange(len(spans))
+        spans, rows, goal = spans.copy(), np.arange(len(spans)), _HEIGHT * float(self.around.slack)
         for _ in range(_STAGES // 2):
             both = (yield from self._rises(np.r_[spans[rows], -spans[rows]])).reshape(2, -1)
             rises = both.max(axis=0, where=both < inf, initial=-inf)
-            heights = np.where(rises > -inf, rises / (_HEIGHT * self.around.slack), 100.0)
-            spans[rows] /= np.sqrt(heights.clip(0.01, 1e12))[:, None]
+            heights = np.where(rises > -inf, rises.clip(0.01 * goal, 1e12 * goal) / goal, 100.0)
+            spans[rows] /= np.sqrt(heights)[:, None]
             if not (rows := rows[(heights < 0.2) | (heights > 5)]).size:
                 break
         return spans
@@ -68,7 +69,8 @@ class Tilt:
         """Draw the points anew. Returns whether enough of them are high and feasible."""
         k, around = self.x.size, self.around
         self.points, self.rises = np.zeros((0, k)), np.zeros(0)
-        ahead, behind = (np.where(around.holds(Y)[:, None], Y, -Y) for Y in (self.spans, -self.spans))
+        both = self.spans, -self.spans
+        ahead, behind = (np.where(around.holds(Y)[:, None], Y, -Y) for Y in both)
         for leads in np.arange(4 * (k + _SPARE)).reshape(-1, 4) % k:
             # Kinks divide the walls into faces, and some are met only where one span leads.
             U = self.rng.normal(size=(4, k)) * 10 ** self.rng.uniform(-1.5, -0.5, (4, 1))
@@ -141,7 +143,7 @@ class Tilt:
         self.spans[j] = (yield from self._sized(10 * step[None]))[0]
         self.steps = np.r_[self.steps, step[None]]
         ready = yield from self._spread()
-        if ready and 10 * self.patterns[-1].std() < _size(self.patterns[-1]):  # a bound bars one way
+        if ready and 10 * self.patterns[-1].std() < _size(self.patterns[-1]):  # a bound bars a way
             self.steps, self.patterns = self.steps[:-1], self.patterns[:-1]
         return ready
 
@@ -159,7 +161,7 @@ class Tilt:
         """Each variable's step loses what the earlier ones can make up for, as in Gram-Schmidt."""
         yield from self._widen()
         self.spans = yield from self._sized(self.spans)
-        ready, tilted = (yield from self._spread()), False
+        ready, tilted, walls = (yield from self._spread()), False, 0
         cramped = (self.around.room < 10 * self.spans.diagonal()).any(axis=0)
         for j in np.argsort(cramped, kind="stable").tolist():  # lest a bound stop the others
             first = self.spans[j] * _CHANGE / _HEIGHT
@@ -178,6 +180,6 @@ class Tilt:
                 return
             tilted |= way is not None
             if _size(changes) > 3 * _size(repeats.std(axis=0)):
-                ready = yield from self._add_wall(j, step)
+                ready = (walls := walls + 1) <= _WALLS and (yield from self._add_wall(j, step))
         if tilted:
             yield from self._run()

@@ -262,3 +262,15 @@ def test_a_rough_start_does_not_loosen_an_equality(seed):
     product = NonlinearConstraint(np.prod, 1e-12, 1e-12)
     for kind in {"bounds": [(0, None)]}, {"log": True}:
         check(minimize(np.sum, [1e-2] * 3, constraints=product, rng=seed, **kind), [1e-4] * 3)
+
+
+@pytest.mark.parametrize(("exponent", "k"), [(36, 1e-3), (80, 1e-20), (200, 1e-30)])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_scale_of_an_exponential_equality_is_its_slope(exponent, k, seed):
+    unit = np.array([k * np.exp(exponent), 1e5])
+    rate = NonlinearConstraint(lambda p: p[0] * np.exp(-exponent * abs(p[1]) / 1e5), k, k)
+    x0, steps = unit * [2, 1.05], unit * [1, 0.3]
+    result = minimize(
+        lambda p: sphere(p / unit - [1.5, 1.1]), x0, steps, constraints=rate, rng=seed
+    )
+    assert result.success and abs(rate.fun(result.x) / k - 1) < 2e-6 * exponent
