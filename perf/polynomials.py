@@ -72,11 +72,11 @@ def trial(seed, lengths=(2, 17)):
     def f(p):
         return rounded(LOSSES[loss](V @ p - y))
 
+    goals = fits if kind == "plain" else fits[((fits >= 0) & (fits <= top)).all(axis=1)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = nbcma.minimize(f, x0, **options)
-    goals = fits if kind == "plain" else fits[((fits >= 0) & (fits <= top)).all(axis=1)]
-    least = min(reachable(f, result.x, goal) for goal in goals)
+        least = min(reachable(f, result.x, goal) for goal in goals)
     solved = result.fun < least * (1 + 1e-5) + 30 * step(least)
     return (loss, rounding, kind, start, options["variant"]), bool(solved), result
 

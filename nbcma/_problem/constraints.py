@@ -208,10 +208,8 @@ class Constraints:
         pattern = _pattern(x.size)
         steps = np.where(space.integer, 0.0, share * sizes * pattern)
         both = self._changes(space, x, steps)
-        real, gentle = (
-            both.max(axis=(0, 1)),
-            np.where(both, both, both[::-1]).min(axis=0).max(axis=0),
-        )
+        real: Floats = both.max(axis=(0, 1))
+        gentle = np.where(both, both, both[::-1]).min(axis=0).max(axis=0)
         if (steep := real > 2 * gentle).any():  # one way an exponential outgrows its slope by far
             slope = 100 * self._changes(space, x, steps / 100).max(axis=(0, 1))
             real = np.where(steep, slope.clip(gentle, real), real)

@@ -190,7 +190,7 @@ class Descents(Together):
             if second < faint and not self.refuted:
                 yield from valley.explore_floor(values)
             # Logarithms bend a straight valley, which gives its floor a curvature.
-            self.endless |= bool(valley.tangents) and (valley.logs.any() or not self.isolated)
+            self.endless |= bool(valley.tangents) and (any(valley.logs) or not self.isolated)
 
     @property
     def _fine(self) -> bool:

@@ -93,7 +93,7 @@ class Tilt:
             rows = np.isnan(changes)
             found = (yield from self._rises(self.points[rows] + sign * step)) - self.rises[rows]
             changes[rows] = np.where(abs(found) / 1e100 < self.around.slack, sign * found, np.nan)
-        return changes / self.around.slack
+        return np.asarray(changes / self.around.slack)
 
     def _split(self, step: Floats, changes: Floats) -> tuple[Floats, float, Floats]:
         """The step without its shares of the earlier ones, its tilt, and its own pattern."""

@@ -273,4 +273,5 @@ def test_the_scale_of_an_exponential_equality_is_its_slope(exponent, k, seed):
     result = minimize(
         lambda p: sphere(p / unit - [1.5, 1.1]), x0, steps, constraints=rate, rng=seed
     )
-    assert result.success and abs(rate.fun(result.x) / k - 1) < 2e-6 * exponent
+    assert result.success
+    assert abs(rate.fun(result.x) / k - 1) < 2e-6 * exponent
