@@ -208,16 +208,16 @@ class Constraints:
         pattern = _pattern(x.size)
         steps = np.where(space.integer, 0.0, share * sizes * pattern)
         both = self._changes(space, x, steps)
-        real: Floats = both.max(axis=(0, 1))
+        real = both.max(axis=(0, 1))
         gentle = np.where(both, both, both[::-1]).min(axis=0).max(axis=0)
         if (steep := real > 2 * gentle).any():  # one way an exponential outgrows its slope by far
             slope = 100 * self._changes(space, x, steps / 100).max(axis=(0, 1))
             real = np.where(steep, slope.clip(gentle, real), real)
         real /= share
         if not space.integer.any():
-            return real
+            return np.asarray(real)
         jumps = 10 * self._changes(space, x, np.rint(pattern) * space.integer).max(axis=(0, 1))
-        return np.where(real > 0, np.maximum(real, 1e-4 * jumps), jumps)
+        return np.asarray(np.where(real > 0, np.maximum(real, 1e-4 * jumps), jumps))
 
     def homogeneous(self, space: Space, x: Floats, logs: Mask) -> Mask:
         """Which g grow as a power along the ray through x, and so have no constant term."""

@@ -179,6 +179,17 @@ class Axes(Point):
         self.curved[space.free] = curved.reshape(2, space.n).all(axis=0)
         return bool(kinks.reshape(2, space.n).all(axis=0).any() or walls.any())
 
+    def rounding(self, real: Mask) -> Procedure[float]:
+        """The least change of the value. If that counts, it may be a wall's. So it is a step of
+        rounding only if a shorter probe of one of these variables makes no change at all."""
+        sides, distances, rises = self.rungs.joined()
+        k = np.where(real[self.column[sides]] & (rises > 0), rises, inf).argmin(keepdims=True)
+        j, step = self.column[sides[k]], self.sign[sides[k]] * distances[k]
+        while self.grain > self.decisive and real[j] and self.x[j] + step / 2 != self.x[j]:
+            if not (yield from self._rises(j, self.x[j] + (step := step / 2))):
+                return self.grain
+        return min(self.grain, self.decisive)
+
     def _mirror(self, far: Floats) -> Procedure[None]:
         """A divisor may have gone to infinity with the wrong sign. Then the values fall at the
         mirror image of their first rise, `far`."""

@@ -215,16 +215,16 @@ class Descents(Together):
             free &= ~self.project.tied(self.x, equalities=True).any(axis=0)
         return np.asarray(free & (free.sum() > 1))
 
-    def _among(self, free: Mask) -> tuple[Vicinity, Floats, Floats]:
+    def _among(self, free: Mask) -> Procedure[tuple[Vicinity, Floats, Floats]]:
         """These variables without the logarithms: the vicinity, the point, and steps that rise."""
         plain, u, around = self._plain()
-        around = replace(around, slack=max(around.slack, min(self.grain, self.decisive)))
+        around = replace(around, slack=max(around.slack, (yield from self.rounding(free))))
         h = self.rungs.first_rises(plain).min(axis=0)
         return around.only(np.flatnonzero(free)), u[free], h[free]
 
     def _straight(self, free: Mask) -> Procedure[None]:
         """Follow any valley of these variables that is straight without the logarithms."""
-        space, (around, _, h) = self.settings.space, self._among(free)
+        space, (around, _, h) = self.settings.space, (yield from self._among(free))
         trough = Trough(around, h, abs(self.f))
         self.endless |= not (yield from trough.explore())
         whole = (free | space.integer)[space.free].all()
@@ -258,7 +258,7 @@ class Descents(Together):
         terms as large as the variables cancel, their rounding can have made it seem to end."""
         if not (free := self._walkers()).any():
             return False
-        around, u, h = self._among(free)
+        around, u, h = yield from self._among(free)
         coarse = EPS * abs(u) / sqrt(around.slack / abs(self.f) / CLEAR) > h
         if suspect := self.endless or bool(coarse.any()):
             yield from Tilt(around, u, h).explore()

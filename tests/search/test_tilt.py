@@ -28,6 +28,10 @@ def test_random_fits(seed):
     assert truthful(polynomials.trial(seed, lengths=(11, 17)))
 
 
+def test_rounding_that_the_run_has_not_met():
+    assert truthful(polynomials.trial(20773))
+
+
 def gain(loss, third, seed, low=-np.inf):
     """Of the probes from the best fit of a line, in slacks. The third column is 1e4 (1 + u / 2),
     and so redundant, but for what `third` adds."""
