@@ -183,7 +183,7 @@ class Axes(Point):
         """The least change of the value. If that counts, it may be a wall's. So it is a step of
         rounding only if a shorter probe of one of these variables makes no change at all."""
         sides, distances, rises = self.rungs.joined()
-        k = np.where(real[self.column[sides]] & (rises > 0), rises, inf).argmin(keepdims=True)
+        k = np.where(real[self.column[sides]] & (rises > 0), rises, inf).argmin(0, keepdims=True)
         j, step = self.column[sides[k]], self.sign[sides[k]] * distances[k]
         while self.grain > self.decisive and real[j] and self.x[j] + step / 2 != self.x[j]:
             if not (yield from self._rises(j, self.x[j] + (step := step / 2))):
