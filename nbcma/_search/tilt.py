@@ -181,5 +181,7 @@ class Tilt:
             tilted |= way is not None
             if _size(changes) > 3 * _size(repeats.std(axis=0)):
                 ready = (walls := walls + 1) <= _WALLS and (yield from self._add_wall(j, step))
+            else:  # rounding blurs what it does, but a run needs every direction of the floor
+                self.spans[j] = 10 * step
         if tilted:
             yield from self._run()
