@@ -35,6 +35,8 @@ def compile_all() -> str:
         for fun in functions.sphere, lambda x: x @ x:
             steps = None if "cov0" in options else 1.0
             minimize(fun, np.full(_N if options else 2, 3.0), steps, maxiter=3, rng=0, **options)
+    corner: dict[str, Any] = {"constraints": LinearConstraint([1, 1], 1), "bounds": [(0, 1)]}
+    minimize(lambda x: x[0], np.ones(2), rng=0, **corner)  # some probes cannot be projected
     for name in functions.__all__:
         if not name.endswith("_noise"):
             getattr(functions, name)(np.ones(2))

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from scipy.linalg import null_space, qr
 from scipy.optimize import nnls
 
+from .._kernels.nearest import advance, dual, margins, primal, snap
 from .._kernels.stopping import EPS
-from .._native.jit import Floats
+from .._native.jit import Floats, compiled
 from .._problem.constraints import Constraints
 from .._problem.space import Space
 from .probing import along_axes
@@ -29,19 +30,13 @@ def _shortest(A: Floats, b: Floats) -> Floats | None:
     """The shortest d with A d ≤ b, for rows of length 1 (Lawson and Hanson 1974, chapter 23)."""
     if not 0 < (size := -b.min()) < inf:  # rounding or overflow has left no step to find
         return None
-    near = b < 1e6 * size  # the others cannot bind, and would spoil the accuracy
-    E = np.vstack([-A[near].T, -b[near] / size])
-    goal = np.zeros(len(E))
-    goal[-1] = 1.0
+    E, d, goal = np.empty((b.size, A.shape[1] + 1)), np.empty(A.shape[1]), np.zeros(A.shape[1] + 1)
+    rows, goal[-1] = compiled(dual)(A, b, size, E), 1.0
     try:
-        residual = E @ nnls(E, goal, maxiter=30 * E.shape[1])[0] - goal
+        u = nnls(E[:rows].T, goal, maxiter=30 * rows)[0]
     except (RuntimeError, np.linalg.LinAlgError):
         return None
-    if not abs(residual[-1]) > 1e-13:
-        return None
-    d = -residual[:-1] / residual[-1]
-    # Where there is no such d, rounding can leave a residual that stands for none.
-    return size * d if (E.T @ np.r_[d, -1.0] > -0.1).all() else None
+    return size * d if compiled(primal)(E, u, d) else None
 
 
 class Projection:
@@ -66,13 +61,17 @@ class Projection:
         self._g = constraints(x[None])[0]
         J = self._slopes(x, 1.0)
         with np.errstate(all="ignore"):
-            self._rounding = 2 * EPS * (abs(J) @ abs(x[real]))
+            rounding = 2 * EPS * (abs(J) @ abs(x[real]))
             self._J = J * self._sizes
             self._norms = np.linalg.norm(self._J, axis=1)
-        band = np.minimum(np.maximum(BAND * ctol, 4 * self._rounding), ctol)
+            normals = np.ascontiguousarray(self._J / self._norms[:, None])
+        band = np.minimum(np.maximum(BAND * ctol, 4 * rounding), ctol)
         centre = np.clip(aim, band - ctol, ctol - band)
-        self._upper = np.where(constraints.equal, centre + band, np.clip(aim, 0, ctol))
-        self._lower = np.where(constraints.equal, centre - band, -inf)
+        upper = np.where(constraints.equal, centre + band, np.clip(aim, 0, ctol))
+        lower = np.where(constraints.equal, centre - band, -inf)
+        self._table = np.column_stack([lower, upper, self._norms, rounding, constraints.equal])
+        self._A = np.vstack([normals, -normals])
+        self._box = np.array([space.low[real], space.high[real]])
 
     def _slopes(self, x: Floats, sign: float, least: float = 0.0) -> Floats:
         """The Jacobian, by differences to one side where the bounds allow. They span at `least`
@@ -105,34 +104,16 @@ class Projection:
         # Rounding can put x beyond a jump, where there is no slope at all.
         return bool((kinked & holding).any() or ((norms == 0) & (self._g > self._ctol)).any())
 
-    def _step(self, x: Floats, g: Floats, attempt: int, pinned: bool) -> Floats | None:
-        """Aims a little inside, and further with each attempt, so that rounding cannot undo it.
-        If x is `pinned`, the inequalities that it meets may have no inside."""
-        space, real, equal = self._space, self._real, self._constraints.equal
-        usable = (self._norms > 0) & (self._norms < inf) & (g > -inf)
-        excess = np.maximum(g - self._upper, self._lower - g)
-        if (excess[~usable] > 0).any():
-            return None
-        g, norms, equal = g[usable], self._norms[usable], equal[usable]
-        upper, lower = self._upper[usable], self._lower[usable]
-        distance = (excess[usable] / norms).max()
-        inside = (self._rounding[usable] + 1e-9 * distance * norms) * 4.0**attempt
-        inside = np.where(
-            equal, np.minimum(0.25 * (upper - lower), inf) - 1e-9 * distance * norms, inside
-        )
-        rows = self._J[usable] / norms[:, None]
-        A = np.vstack([rows, -rows[equal]])
-        b = np.concatenate([(upper - inside - g) / norms, ((g - lower - inside) / norms)[equal]])
-        down, up = ((limit[real] - x[real]) / self._sizes for limit in (space.low, space.high))
-        held, step = np.zeros(real.size, bool), None
-        if pinned:
-            b[: g.size] = np.where(~equal & (g <= upper), np.maximum(b[: g.size], 0), b[: g.size])
+    def _step(self, x: Floats, b: Floats) -> Floats | None:
+        """The shortest that keeps these margins, in units of the sizes."""
+        A, step, held = self._A, None, np.zeros(self._real.size, bool)
+        down, up = (self._box - x[self._real]) / self._sizes
         while (d := _shortest(A, b)) is not None:  # bounds join as they get in the way
-            step = d * self._sizes
-            if not (out := np.flatnonzero(((d < down) | (d > up)) & ~held)).size:
+            step, out = d, (((d < down) | (d > up)) & ~held).nonzero()[0]
+            if not out.size:
                 break
             held[out], signs = True, np.where(d > up, 1.0, -1.0)[out]
-            A = np.vstack([A, along_axes(np.zeros(real.size), out, signs)])
+            A = np.concatenate([A, along_axes(np.zeros(d.size), out, signs)])
             b = np.concatenate([b, np.where(signs > 0, up[out], -down[out])])
         return step  # where a bound leaves no inside to aim at, clipping may still meet both
 
@@ -251,36 +232,31 @@ class Projection:
 
     def __call__(self, x: Floats) -> tuple[Floats, bool]:
         """A point near x that is closer to feasible, and whether it is feasible."""
-        best, feasible = self._newton(x.copy(), snap=False)
-        if feasible or (self._snapped(best) == best).all():
+        best, feasible = self._newton(x.copy(), pinned=False)
+        if feasible or not self._snap(snapped := best.copy()):
             return best, feasible
-        snapped, feasible = self._newton(best, snap=True)
+        snapped, feasible = self._newton(snapped, pinned=True)
         return snapped if feasible else best, feasible
 
-    def _snapped(self, x: Floats) -> Floats:
-        """x on the bounds that hold it, or at 0 where it is as near to that. Nothing else may be
-        feasible, as under the constraint |p| ≤ 0 of a switch that is off."""
-        low, high = self._space.low, self._space.high
-        for place in np.clip(0.0, low, high), low, high:
-            x = np.where(abs(x - place) < _ACTIVE * self.sizes, place, x)
-        return x
+    def _snap(self, x: Floats) -> bool:
+        """Put x on the bounds that hold it, or at 0 where it is as near to that. Nothing else may
+        be feasible, as under the constraint |p| ≤ 0 of a switch that is off."""
+        return compiled(snap)(x, self._space.low, self._space.high, _ACTIVE * self.sizes)
 
-    def _newton(self, x: Floats, snap: bool) -> tuple[Floats, bool]:
-        space, real, best, least = self._space, self._real, x.copy(), inf
+    def _newton(self, x: Floats, pinned: bool) -> tuple[Floats, bool]:
+        best, least, b = x.copy(), inf, np.empty(len(self._A))
         for attempt in range(_ITERATIONS):
-            x = self._snapped(x) if snap else x
+            if pinned:
+                self._snap(x)
             g = self._constraints(x[None])[0]
-            excess = np.maximum(g - self._upper, self._lower - np.maximum(g, -1e300))
-            if (excess <= 0).all():
+            if (distance := compiled(margins)(self._table, g, 4.0**attempt, pinned, b)) < 0:
                 return x, True
-            with np.errstate(all="ignore"):
-                distance = (excess / self._norms)[excess > 0].max()
-                step = self._step(x, g, attempt, snap) if distance < inf else None
             if distance < least:
                 best, least = x.copy(), distance
-            if step is None or not np.isfinite(step).all() or distance > 10 * least:
+            if distance == inf or distance > 10 * least:
                 break
-            # The linear model says nothing about places far beyond the variables' sizes.
-            step /= max(1.0, (abs(step) / (10 * np.maximum(self._sizes, abs(x[real])))).max())
-            x[real] = np.clip(x[real] + step, space.low[real], space.high[real])
+            with np.errstate(all="ignore"):
+                d = self._step(x, b)
+            if d is None or not compiled(advance)(x, self._real, d, self._sizes, self._box):
+                break
         return best, False
