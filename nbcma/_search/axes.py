@@ -270,7 +270,7 @@ class Axes(Point):
         if self.project and self.improved:  # it moved several
             steps = np.maximum(steps, 0.3 * abs(self.lowest[1] - self.x))
         space, steps, y = self.settings.space, np.maximum(steps, self.woken), self.lowest[1]
-        shrunk = (abs(y) < LOCAL * abs(self.x)) & (y * self.x > 0) & ~self.brief.logs
+        shrunk = (abs(y) < LOCAL * abs(self.x)) & (np.sign(y) * self.x > 0) & ~self.brief.logs
         if shrunk.sum() > 1:  # along a valley, whose width has shrunk with them
             steps = np.where(shrunk, LOCAL * abs(y), steps)
         return np.where(space.integer, 0.25 / np.where(space.log, self.x, 1.0), steps)

@@ -17,12 +17,13 @@ from .descents import Descents
 from .findings import Brief, Finding
 from .gauge import Gauge, gauge, lengthened
 from .kinks import Doubt
-from .probing import NOISE, Log, Procedure, evaluate
+from .probing import NOISE, Log, Procedure, evaluate, reach
 from .projection import BAND
 from .rungs import CLEAR
 from .vanishing import GONE
 
 _NEWTON = 30  # linearizations on the way to a feasible mean
+_BLIND = np.logspace(0, 2.5, 50)  # first steps
 _MOVES = 3  # to a probe that is better by too little to count
 _ELSEWHERE = 0.01  # relative: such a move that must not be left without a check
 _SAME = 1e-12  # relative: a move that only lowers what the rounding of x has left
@@ -32,6 +33,22 @@ class _Check(Descents):
     def __init__(self, settings: Settings, brief: Brief, log: Log) -> None:
         super().__init__(settings, brief, log)
         self.checked = log.f  # the value at which the ladders began
+
+    def _blind(self, otherwise: Floats) -> Floats:
+        """A feasible point ever further from x0, for constraints that only say yes or no. Every
+        other try moves all variables the same way."""
+        space, constraints = self.settings.space, self.settings.constraints
+        assert constraints
+        rng, box = np.random.default_rng(0), reach(space, space.x0)
+        for length in _BLIND:
+            U = rng.normal(size=(4, self.x.size))
+            with np.errstate(all="ignore"):
+                X = space.x0 + length * self.brief.steps * np.r_[U, abs(U[:2]), -abs(U[2:])]
+                X = np.clip(np.where(space.integer, np.rint(X), X), *box)
+                met = (constraints.violations(constraints(X)) <= self.brief.ctol).all(axis=1)
+            if met.any():
+                return np.asarray(X[met.argmax()])
+        return otherwise
 
     def _means(self) -> list[Floats]:
         """The run's mean. Under constraints it is made feasible, and put on those that bind."""
@@ -48,6 +65,8 @@ class _Check(Descents):
                     break
             if feasible:
                 break
+        if not feasible and self.f == inf and project.rough(mean):
+            project = self._linearize(mean := self._blind(mean))
         binding = self.brief.multipliers > 0
         pushed = [
             project.onto(mean, binding),
@@ -169,7 +188,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
         adrift = adrift or (yield from state.adrift())
         fresh = abs(state.f) > gone and not (abs(state.x - walked) <= LOCAL * abs(state.x)).all()
         if not state.project and state.rungs and brief.pairs and not state.refuted:
-            yield from state.combine(walk=brief.smooth and fresh)
+            yield from state.combine(walk=fresh)
         yield from state.unkink()
         if fresh and brief.pairs and state.rungs and (kinked or not state.smooth):
             yield from state.trek(kinked)

@@ -184,6 +184,8 @@ class Descents(Together):
         faint = max(FAINT, blur) * H.max() + 2 * columns.size * min(self.grain, self.gap)
         self.isolated = bool(2 * measured > least > faint)
         yield from self.excuse()
+        # The bend of a valley can pass for a curvature. A Hessian that is trusted must be followed.
+        walk &= self.brief.smooth or self.isolated
         if walk and not (self.improved or self.residue) and (H.diagonal() > 0).all():
             valley = Valley(x[columns], self.f, h, self.brief.slack, self.brief.logs[columns])
             yield from valley.explore(values := partial(self._with, columns), H)

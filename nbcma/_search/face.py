@@ -174,7 +174,8 @@ def other_units(
     variable's size, or any whose effect on the value is far below another's."""
     real, size = ~space.integer & (space.width > 0), np.maximum(abs(x), abs(space.x0))
     with np.errstate(all="ignore"):
-        even = np.minimum((slopes * steps)[real].max(initial=0.0) / slopes, space.width)
+        sound = real & ~((space.x0 != 0) & (steps > _MISFIT * size))
+        even = np.minimum((slopes * steps)[sound].max(initial=0.0) / slopes, space.width)
         misfits = [
             (size, (size > 0) & (abs(np.log(size / steps)) > np.log(_MISFIT))),
             (even, (slopes > 0) & (even < np.inf) & (even / steps > _MISFIT**2)),

@@ -74,17 +74,18 @@ class Together(Axes):
         space, logs, y = self.settings.space, self.brief.logs, self.x
         while np.where(logs, y < np.log(FARTHEST), abs(y) < FARTHEST)[group].all():
             y = point = np.where(group, np.where(logs, y + np.log(_REGROWTH), y * _REGROWTH), y)
-            sizes, feasible = (
-                np.where(logs, 1.0, abs(y)),
-                (np.clip(y, space.low, space.high) == y).all(),
-            )
-            if feasible and (constraints := self.settings.constraints):
-                ctol = constraints.tolerances(space, y, sizes, 0 * y, logs)
-                ctol = np.maximum(self.brief.ctol, ctol)
-                point, feasible = Projection(constraints, space, y, sizes, ctol, 0 * ctol)(y)
+            feasible = (np.clip(y, space.low, space.high) == y).all()
+            # Twice: a projection that undoes the growth must not keep the tolerances of that size.
+            for _ in range(2):
+                if feasible and (constraints := self.settings.constraints):
+                    sizes = np.where(logs, 1.0, abs(point))
+                    ctol = constraints.tolerances(space, point, sizes, 0 * y, logs)
+                    ctol = np.maximum(self.brief.ctol, ctol)
+                    project = Projection(constraints, space, point, sizes, ctol, self.g)
+                    point, feasible = project(point)
             rise = float((yield point[None]).values[0]) - self.f if feasible else inf
             if rise < -self.decisive:
-                self.woken = 0.3 * sizes * group
+                self.woken = 0.3 * np.where(logs, 1.0, abs(y)) * group
             if abs(rise) > self.decisive:
                 return rise < 0
         return False

@@ -293,7 +293,8 @@ class Verdict:
         nothing_new = self.covers(run.tally) and (self.stop in CONVERGED or not claims or above)
         if nothing_new and not (last and self.stop not in CONVERGED and self._may_go_on(settings)):
             return self._close(self.stop, self.value, self.slack)
-        if stop in _HOPELESS or (run.record.f_unit == 0 and not above):
+        unseen = settings.constraints and best == inf and not finding  # the check may find a way in
+        if stop in _HOPELESS or (run.record.f_unit == 0 and not (above or unseen)):
             return self._close(stop, best, 0.0)
 
         doubtful |= bool(settings.constraints) or not end.sure or bool(finding and finding.kinked)
@@ -335,6 +336,10 @@ class Verdict:
                 return Action.RESCALE
             claims = exhaustive = False
         if finding.unproven and not (improved or lowered):
+            # A far start has left a small value with few digits, and so a curve may seem a kink.
+            blunt = settings.constraints and end.slack > _APART * abs(best) and not self.depth
+            if claims and blunt and self._deepen(stop):
+                return Action.DEEPEN
             return self._close(failure, best, 0.0)
         if best < inf and not (improved or finding.unproven) and finding.vanished is None:
             if stop == "flat" and finding.basin and not above:

@@ -120,3 +120,18 @@ def test_coarse_rounding_does_not_end_a_sharp_valley_early(seed):
     bounds = [(0, 1e4 * value) for value in truth]
     result = minimize(lambda p: round(exact(p), 6), np.ones(4), bounds=bounds, rng=seed)
     assert not result.success or result.fun < minimize(exact, result.x, rng=0).fun + 5e-6
+
+
+def test_the_bend_of_a_level_valley_does_not_pass_for_a_minimum():
+    """A logistic has become an exponential, and gains again 1e10 times lower."""
+    t = np.arange(1900, 2021, 5.0)
+    misfit = residuals(lambda p, t: p[0] / (1 + np.exp(p[1] * (p[2] - t))), [4e8, 0.025, 1975], t)
+
+    def fun(p):
+        return np.sum(misfit(p) ** 2)
+
+    for seed in range(30):
+        result = minimize(fun, [1e10, 0.1, 1e5], bounds=[(0, None)], maxfev=15_000, rng=seed)
+        (top, rate, middle), shifts = result.x, np.log(10) * np.arange(1, 19)
+        lower = [fun([top * np.exp(-shift), rate, middle - shift / rate]) for shift in shifts]
+        assert not (result.success and np.nanmin(lower) < (1 - 1e-6) * result.fun), seed
