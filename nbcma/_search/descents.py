@@ -150,12 +150,9 @@ class Descents(Together):
     def _with(self, columns: Ints, part: Floats) -> Procedure[Floats]:
         """The values with these variables set to each row. They are inf outside the box."""
         X, found = np.tile(self.x, (len(part), 1)), np.full(len(part), inf)
-        X[:, columns], box, popsize = (
-            part,
-            reach(self.settings.space, self.x),
-            self.settings.popsize,
-        )
-        inside = np.flatnonzero((np.isfinite(X) & (np.clip(X, *box) == X)).all(axis=1))
+        X[:, columns], space, popsize = part, self.settings.space, self.settings.popsize
+        # A walk may come any number of decades nearer to a bound, but not onto it.
+        inside = np.flatnonzero((((space.low < X) & (space.high > X)) | (self.x == X)).all(axis=1))
         for k in range(0, inside.size, popsize):
             found[inside[k : k + popsize]] = yield from self._try(X[inside[k : k + popsize]])
         return found
@@ -184,8 +181,8 @@ class Descents(Together):
         faint = max(FAINT, blur) * H.max() + 2 * columns.size * min(self.grain, self.gap)
         self.isolated = bool(2 * measured > least > faint)
         yield from self.excuse()
-        # The bend of a valley can pass for a curvature. A Hessian that is trusted must be followed.
-        walk &= self.brief.smooth or self.isolated
+        # A bend can pass for a curvature here, and for an end in `trek`. So only kinks bar a walk.
+        walk &= self.brief.smooth or self.isolated or self.rungs.curve_up(~space.integer)
         if walk and not (self.improved or self.residue) and (H.diagonal() > 0).all():
             valley = Valley(x[columns], self.f, h, self.brief.slack, self.brief.logs[columns])
             yield from valley.explore(values := partial(self._with, columns), H)
