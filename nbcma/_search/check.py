@@ -187,7 +187,7 @@ def check(settings: Settings, brief: Brief, log: Log) -> Procedure[Finding]:
             yield from state.wake()
         adrift = adrift or (yield from state.adrift())
         fresh = abs(state.f) > gone and not (abs(state.x - walked) <= LOCAL * abs(state.x)).all()
-        if not state.project and state.rungs and brief.pairs and not state.refuted:
+        if state.rungs and brief.pairs and not state.refuted:
             yield from state.combine(walk=fresh)
         yield from state.unkink()
         if fresh and brief.pairs and state.rungs and (kinked or not state.smooth):

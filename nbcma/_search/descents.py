@@ -168,6 +168,8 @@ class Descents(Together):
         space, x, h = self.settings.space, self.x, self.rungs.clear_steps()
         low, high = reach(space, x)
         real, roomy = (h > 0) & (h < inf) & ~space.integer, (x - h > low) & (x + h < high)
+        if self.project:  # the probes along the constraints serve the others
+            real &= ~self.project.tied(x).any(axis=0)
         columns, vanishing = np.flatnonzero(real & roomy), self.brief.logs & (h > 1)
         self.overlooked = bool((real & (vanishing | ~roomy)).any())
         if columns.size < 2:
@@ -179,17 +181,19 @@ class Descents(Together):
         # Values with few digits leave some curvature in any Hessian, but not along the valley.
         measured = yield from self._slide(step)
         faint = max(FAINT, blur) * H.max() + 2 * columns.size * min(self.grain, self.gap)
-        self.isolated = bool(2 * measured > least > faint)
-        yield from self.excuse()
+        isolated = bool(2 * measured > least > faint)
+        if not self.project:
+            self.isolated = isolated
+            yield from self.excuse()
         # A bend can pass for a curvature here, and for an end in `trek`. So only kinks bar a walk.
-        walk &= self.brief.smooth or self.isolated or self.rungs.curve_up(~space.integer)
+        walk &= self.brief.smooth or isolated or self.rungs.curve_up(~space.integer)
         if walk and not (self.improved or self.residue) and (H.diagonal() > 0).all():
             valley = Valley(x[columns], self.f, h, self.brief.slack, self.brief.logs[columns])
             yield from valley.explore(values := partial(self._with, columns), H)
             if second < faint and not self.refuted:
                 yield from valley.explore_floor(values)
             # Logarithms bend a straight valley, which gives its floor a curvature.
-            self.endless |= bool(valley.tangents) and (any(valley.logs) or not self.isolated)
+            self.endless |= bool(valley.tangents) and (any(valley.logs) or not isolated)
 
     @property
     def _fine(self) -> bool:

@@ -137,8 +137,10 @@ def test_the_bend_of_a_level_valley_does_not_pass_for_a_minimum():
         assert not (result.success and np.nanmin(lower) < (1 - 1e-6) * result.fun), seed
 
 
-@pytest.mark.parametrize("seed", [589, 1137, 1665])
-def test_a_logistic_is_followed_out_of_its_exponential_limit(seed):
+@pytest.mark.parametrize(
+    ("seed", "kind"), [(589, "bounds"), (1137, "bounds"), (1665, "bounds"), (3219, "constraint")]
+)
+def test_a_logistic_is_followed_out_of_its_exponential_limit(seed, kind):
     """The valley is too bent for a corridor, or falls only 1e12 times nearer to the bound."""
     rng, t = np.random.default_rng(seed), np.arange(1900, 2021, 5.0)
 
@@ -148,5 +150,5 @@ def test_a_logistic_is_followed_out_of_its_exponential_limit(seed):
     truth = [10 ** rng.uniform(-3, 10), rng.uniform(0.015, 0.08), rng.uniform(1940, 2010)]
     y = model(truth) + 0.01 * model(truth).std() * rng.normal(size=t.size)
     x0 = 10 ** rng.uniform([-1, -2.5, 3.3], [2, -0.5, 5]) * [truth[0], 1, 1]
-    result = minimize(lambda p: np.sum((model(p) - y) ** 2), x0, bounds=[(0, None)], rng=seed)
+    result = minimize(lambda p: np.sum((model(p) - y) ** 2), x0, rng=seed, **POSITIVE[kind])
     assert not result.success or result.fun <= np.sum((model(truth) - y) ** 2)
