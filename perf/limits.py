@@ -1,6 +1,6 @@
 """Curve fits from ones that can stall in a limit of the model, as on a saturation's first slope.
 
-    python -m perf.limits [--seeds 0 2000]
+    python -m perf.limits [--seeds 0 2000] [--far]
 
 There the value is level over many decades of the parameters. The fits have far units, three losses
 and rounded values. The judge moves each parameter by growing factors, and refits the others with
@@ -74,7 +74,7 @@ def way_down(loss, x):
     return min(factors)
 
 
-def trial(seed):
+def trial(seed, far=False):
     """The groups that the call counts in, whether it found a minimum, and its result."""
     rng = np.random.default_rng([23, seed])
     name, loss, rounding = (rng.choice(list(table)) for table in (MODELS, LOSSES, ROUNDINGS))
@@ -96,9 +96,8 @@ def trial(seed):
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = nbcma.minimize(
-            lambda p: ROUNDINGS[rounding](exact(p)), np.ones(truth.size), **options
-        )
+        x0 = truth * 10 ** rng.uniform(-4, 4, truth.size) if far else np.ones(truth.size)
+        result = nbcma.minimize(lambda p: ROUNDINGS[rounding](exact(p)), x0, **options)
         best = exact(result.x) <= exact(truth)
         factor = way_down(exact, result.x) if result.success and not best else np.inf
     outcome = "best" if best else "level stretch" if factor < np.inf else "elsewhere"
@@ -110,4 +109,4 @@ def trial(seed):
 
 
 if __name__ == "__main__":
-    sweep.main(trial, __doc__, {}, seeds=(0, 2000))
+    sweep.main(trial, __doc__, {"far": "start up to 1e4 times off the truth"}, seeds=(0, 2000))
