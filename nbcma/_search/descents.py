@@ -30,6 +30,7 @@ _FAR = 1e3  # times a variable's size and step: an extent that may be far too lo
 _BOUNDED = 10.0  # times the value: a change over that extent which no wall makes
 _FINE = 0.01  # of the slack: values that can differ by less are not rounded
 _COARSE = 1e-6  # of the value: on such steps of rounding a retest stalls where the run did
+_MARGIN = 0.01  # of the value
 _ROUNDINGS = 30  # of x: by so much may the steps of a Hessian seem to be off
 
 
@@ -232,7 +233,9 @@ class Descents(Together):
         self.endless |= not (yield from trough.explore())
         whole = (free | space.integer)[space.free].all()
         doubted = self.doubt is Doubt.OPEN and whole and not self.refuted
-        if doubted and (yield from trough.attracts(self.decisive)):
+        # A return proves nothing if its margin is much of all that there is to gain.
+        telling = self.decisive < _MARGIN * abs(self.f)
+        if doubted and telling and (yield from trough.attracts(self.decisive)):
             self.doubt = Doubt.NONE
 
     def trek(self, kinked: bool) -> Procedure[None]:

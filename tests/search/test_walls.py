@@ -70,6 +70,10 @@ def test_a_second_run_does_not_stall_where_the_map_of_the_bounds_bends():
     assert truthful(kinks.trial(2152, twists=["equality"]))
 
 
+def test_a_return_within_most_of_the_value_proves_nothing():
+    assert truthful(valleys.trial(13976, tiny=True, huge=True))
+
+
 def test_one_return_by_a_narrow_margin_is_not_enough():
     assert truthful(valleys.trial(20836, on_floor=True))
 
