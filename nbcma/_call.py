@@ -26,10 +26,10 @@ from ._output.progress import Bar, Callback, summary
 from ._output.result import result
 from ._problem.arguments import Arguments
 from ._problem.objective import Objective
-from ._problem.workers import Workers
-from ._problem.workers.pool import Pool
 from ._search.flight import Flight
 from ._search.search import Search
+from ._workers import Workers
+from ._workers.pool import Pool
 
 _SLICE = 0.02  # seconds between looks at Ctrl-C, the checkpoint and the progress bar
 

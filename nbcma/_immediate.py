@@ -7,10 +7,10 @@ from time import perf_counter
 from ._kernels.tally import OBJECTIVE, lap
 from ._output.interrupts import Interrupts
 from ._problem.settings import Settings
-from ._problem.workers.pool import Pool
 from ._search.assembly import plan
 from ._search.flight import Flight
 from ._search.search import Search
+from ._workers.pool import Pool
 
 _AT_ONCE = "ftarget", "callback", "maxtime"  # stops that wait for no point in flight
 # The others wait until a point has had this many times the longest time so far, and a second.

@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 from nbcma import Optimizer, minimize
-from nbcma._problem.workers.executors import Futures
+from nbcma._workers.executors import Futures
 from nbcma.functions import additive_noise, ellipsoid, rastrigin, sphere
 from tests.helpers import NAMES, Spy, assert_same, check
 

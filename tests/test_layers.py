@@ -12,7 +12,17 @@ from nbcma._variants import METHODS, VARIANTS
 
 PACKAGE = Path(nbcma.__file__).parent
 FILES = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
-LAYERS = ["_native", "_checks", "_kernels", "_variants", "_problem", "_search", "_output"]
+LAYERS = [
+    "_native",
+    "_checks",
+    "_kernels",
+    "_variants",
+    "_problem",
+    "_workers",
+    "_confirm",
+    "_search",
+    "_output",
+]
 
 
 def nodes(parts):

@@ -45,7 +45,8 @@ def allocating(function: F) -> F:
 def _sources() -> str:
     """A digest of all kernels: Numba watches a function's own file, but not its callees'."""
     digest = hashlib.sha256()
-    for folder in "_native", "_kernels", "_variants":  # as resources, so that a zip will do
+    # As resources, so that a zip will do.
+    for folder in "_native", "_kernels", "_variants", "_confirm", "_search":
         for file in sorted((resources.files("nbcma") / folder).iterdir(), key=lambda f: f.name):
             if file.name.endswith((".py", ".pyc")):
                 digest.update(file.read_bytes())

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from .._problem.workers.task import flush_output
+from .._workers.task import flush_output
 
 
 def _signals(*names: str) -> list[int]:

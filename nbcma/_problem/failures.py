@@ -8,6 +8,7 @@ from typing import Any
 
 from .._native.jit import Floats
 
+DOMAIN = ArithmeticError, ValueError, RuntimeWarning  # the last if warnings are errors
 _LONGEST = 1000  # characters of an error in a result's message
 
 
@@ -30,6 +31,7 @@ class Failures:
     def __init__(self, catch: Any) -> None:
         self.kinds = exception_types(catch)
         self.nfev: Callable[[], int] = int
+        self.far: Callable[[Floats], bool] = lambda x: False  # whether x is a far probe
         self.first = ""
         self.culprit: Floats | None = None  # the point whose error ends the call
         self._counted = self._recent = 0
@@ -38,6 +40,10 @@ class Failures:
     @property
     def count(self) -> int:
         return self._counted + (self._recent if self.nfev() > self._at else 0)
+
+    def excuses(self, error: BaseException, x: Floats) -> bool:
+        """Whether the error only says that a probe has left the objective's domain."""
+        return isinstance(error, DOMAIN) and not isinstance(error, self.kinds) and self.far(x)
 
     def restore(self, count: int, first: str) -> None:
         self._counted, self.first = count, first

@@ -8,7 +8,14 @@ from .._kernels import sampling
 from .._kernels.bounds import scaled, unfold
 from .._kernels.distribution import longest_step
 from .._kernels.linalg import solve_transposed
-from .._kernels.model import (
+from .._kernels.run import Run
+from .._kernels.weights import active_rates, orthogonal_sampling
+from .._native.jit import Floats, Ints, kernel
+from .._native.simd import axpby, dot
+from .._native.structure import Shapes, Structure, Vector, saved, structure, tail_of
+from .base import Method, Variant
+from .cma import update
+from .model import (
     FULL,
     Model,
     agreement,
@@ -19,13 +26,6 @@ from .._kernels.model import (
     refresh,
     remember,
 )
-from .._kernels.run import Run
-from .._kernels.weights import active_rates, orthogonal_sampling
-from .._native.jit import Floats, Ints, kernel
-from .._native.simd import axpby, dot
-from .._native.structure import Shapes, Structure, Vector, saved, structure, tail_of
-from .base import Method, Variant
-from .cma import update
 
 _TRUSTED = 0.85  # Kendall's tau from which the model may rank a generation
 # The same for points left out of the fit. One with hardly more points than coefficients passes

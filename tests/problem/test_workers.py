@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 from nbcma import minimize
-from nbcma._problem.workers import parcel
+from nbcma._workers import parcel
 from nbcma.functions import additive_noise, multiplicative_noise, rosenbrock, sphere
 from tests.helpers import assert_same, command, environment, python
 from tests.problem import simulations
@@ -40,7 +40,7 @@ def test_results_equal_the_serial_run(workers):
 
 
 def test_a_numba_objective_gets_threads(monkeypatch):
-    monkeypatch.delattr("nbcma._problem.workers.processes.Processes")
+    monkeypatch.delattr("nbcma._workers.processes.Processes")
     assert_same(run(workers=2), run())
 
 

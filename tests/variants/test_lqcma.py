@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import kendalltau
 
 from nbcma import Optimizer, minimize
-from nbcma._kernels import model as kernels
 from nbcma._native.jit import compiled
+from nbcma._variants import model as kernels
 from nbcma.functions import ackley, rastrigin, rosenbrock, sphere
 from perf.problems import quadratic
 from tests.helpers import Spy, assert_same, check, ellipsoid_args, own, run_of, seeds, step

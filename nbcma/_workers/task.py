@@ -7,10 +7,10 @@ import threading
 import traceback
 from typing import Any, NamedTuple
 
-from ..._native import overloads
-from ..._native.jit import Floats
-from ..objective import as_value, unwrap
-from ..streams import Streams
+from .._native import overloads
+from .._native.jit import Floats
+from .._problem.objective import as_value, unwrap
+from .._problem.streams import Streams
 
 _WORKQUEUE = threading.Lock()
 

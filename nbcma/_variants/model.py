@@ -7,12 +7,20 @@ fit, at the square of that, while the older points keep their weights.
 
 from math import inf, sqrt
 
+from .._kernels.batch import argsort
+from .._kernels.distribution import Distribution
+from .._kernels.linalg import (
+    TRANSPOSE_A,
+    UPPER_C,
+    cholesky,
+    clear,
+    product,
+    solve,
+    solve_transposed,
+)
 from .._native.jit import Floats, Ints, kernel
 from .._native.simd import LANES, axpby, dot
 from .._native.structure import Matrix, Shapes, Structure, Table, Vector, saved, structure
-from .batch import argsort
-from .distribution import Distribution
-from .linalg import TRANSPOSE_A, UPPER_C, cholesky, clear, product, solve, solve_transposed
 
 FULL, _DIAGONAL = 50, 400  # the most variables for which such a model is affordable
 _SURPLUS = 1.1  # fitted points per coefficient

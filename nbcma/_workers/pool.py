@@ -4,8 +4,8 @@ import uuid
 from collections import deque
 from math import inf, nan
 
-from ..._native.jit import Floats
-from ..failures import EvaluationTimeout, Failures
+from .._native.jit import Floats
+from .._problem.failures import EvaluationTimeout, Failures
 from .task import Job, Raised, Reply
 
 GLANCE = 0.05  # seconds between looks for deaths that nothing reports
@@ -48,6 +48,8 @@ class Pool:
         """What an outcome counts as. An error that may not be caught is raised."""
         if not isinstance(outcome, Raised):
             return outcome
+        if outcome.catchable and self._failures.excuses(outcome.error, job.x):
+            return nan
         if self._fatal(outcome):
             self._failures.culprit = job.x
             raise outcome.error

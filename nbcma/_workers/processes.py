@@ -17,7 +17,7 @@ from loky.backend import get_context, reduction
 from loky.backend.utils import kill_process_tree
 from loky.process_executor import TerminatedWorkerError
 
-from ..failures import EvaluationTimeout, Failures
+from .._problem.failures import EvaluationTimeout, Failures
 from . import serving
 from .pool import GLANCE, Pool
 from .task import Job, Raised, Reply, Work

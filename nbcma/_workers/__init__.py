@@ -5,9 +5,9 @@ import sys
 from math import inf
 from typing import Any
 
-from ... import _checks
-from ..._native import overloads
-from ..objective import Objective
+from .. import _checks
+from .._native import overloads
+from .._problem.objective import Objective
 from .executors import Executor, Mapper, MultiprocessingPool, Threads
 from .pool import Pool
 from .task import Work

@@ -9,7 +9,7 @@ from typing import Any, cast
 import cloudpickle
 import distributed
 
-from ..failures import Failures
+from .._problem.failures import Failures
 from .executors import Futures
 from .parcel import loudly
 from .task import Job, Raised, Reply, Work

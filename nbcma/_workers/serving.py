@@ -13,7 +13,7 @@ from typing import Any
 
 import cloudpickle
 
-from ..._native.jit import watching_compiler
+from .._native.jit import watching_compiler
 from .task import Raised, Reply, flush_output
 
 # What a worker says besides its replies.

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from typing import Any
 
-from ..failures import Failures
+from .._problem.failures import Failures
 from .parcel import Courier, EvaluationFailed, Parcel
 from .pool import GLANCE, Pool
 from .task import Job, Raised, Reply, Work
