@@ -1,19 +1,14 @@
 """One call of `minimize`: a loop of ask, evaluate and tell, and what watches it."""
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import replace
-from math import inf
+from math import inf, nan
 from time import perf_counter
-from typing import Any
 
-from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from . import _checks
 from ._immediate import Immediate, filling
-from ._kernels.loop import cycle
-from ._kernels.run import Run
 from ._kernels.tally import OBJECTIVE, OTHER, lap
 from ._native.calls import bind
 from ._native.clock import clock
@@ -24,10 +19,12 @@ from ._output.history import Recorder
 from ._output.interrupts import Interrupts
 from ._output.progress import Bar, Callback, summary
 from ._output.result import result
-from ._problem.arguments import Arguments
+from ._problem.arguments import Arguments, parse
 from ._problem.objective import Objective
+from ._search.course import CALLBACK, MAXTIME, START
+from ._search.cycle import cycle
 from ._search.flight import Flight
-from ._search.search import Search
+from ._search.search import Loop, Search
 from ._workers import Workers
 from ._workers.pool import Pool
 
@@ -35,28 +32,30 @@ _SLICE = 0.02  # seconds between looks at Ctrl-C, the checkpoint and the progres
 
 
 class Call:
-    def __init__(self, fun: Any, x0: ArrayLike, given: Arguments) -> None:
+    def __init__(self, given: Arguments) -> None:
         """Check every argument. Nothing is compiled before all of them have passed."""
-        began = perf_counter()
-        self._objective = Objective(fun, given.args, given.vectorized, given.catch)
-        self._workers = Workers(given.workers, given.eval_timeout, given.updating, self._objective)
-        self._callback = None if given.callback is None else Callback(given.callback)
-        maxtime = inf if given.maxtime is None else _checks.real("maxtime", given.maxtime, 0.0)
-        self._deadline, self._disp = began + maxtime, bool(given.disp)
+        began, maxtime, rng, seed = perf_counter(), given["maxtime"], given["rng"], given["seed"]
+        objective = Objective(given["fun"], given["args"], given["vectorized"], given["catch"])
+        self._objective, failures = objective, objective.failures
+        self._workers = Workers(
+            given["workers"], given["eval_timeout"], given["updating"], objective
+        )
+        self._callback = None if given["callback"] is None else Callback(given["callback"])
+        maxtime = inf if maxtime is None else _checks.real("maxtime", maxtime, 0.0)
+        self._deadline, self._disp = began + maxtime, bool(given["disp"])
         VERBOSE.set(self._disp)
-        self._history = _checks.flag("history", given.history)
-        words = _checks.generator_state(given.rng, given.seed)
-        settings, failures = given.settings(x0), self._objective.failures
+        words, settings = _checks.generator_state(rng, seed), parse(given, True)
+        self._history = settings.history
         self._saver: Saver | None = None
-        if given.checkpoint is not None:
-            seed = given.seed if given.rng is None else given.rng
-            self._saver = Saver(given.checkpoint, seed, settings.popsize, failures)
+        if given["checkpoint"] is not None:
+            seed = seed if rng is None else rng
+            self._saver = Saver(given["checkpoint"], seed, settings.popsize, failures)
         if self._workers.size > 1:
             settings = replace(settings, workers=self._workers.size)
-            if self._workers.immediate and given.popsize is None:
+            if self._workers.immediate and given["popsize"] is None:
                 settings = filling(settings)
         self.search = search = Search(settings, words)
-        failures.nfev = lambda: search.run.tally.nfev
+        failures.nfev, failures.far = lambda: search.run.tally.nfev, search.far
         self._recorder: Recorder | None = None
         self._interrupts = Interrupts()
 
@@ -117,7 +116,7 @@ class Call:
             if not midway and self._times_out(now):
                 continue
             until = min(self._deadline, now + _SLICE)
-            if search.ends.started and not looked:
+            if search.course.phase != START and not looked:
                 step, looked = self._compiled_loop(), True
             if step:
                 self._compiled(step, until - now)
@@ -145,9 +144,9 @@ class Call:
 
     def _times_out(self, now: float) -> bool:
         """Interrupt the search if `maxtime` has passed. Returns whether this call did so."""
-        if now < self._deadline or self.search.interrupted:
+        if now < self._deadline or self.search.course.interrupted:
             return False
-        self.search.interrupted = "maxtime"
+        self.search.course.interrupted = MAXTIME
         self.search.decide()
         return True
 
@@ -160,7 +159,7 @@ class Call:
         if self._saver and self._saver.due(self.search.run.tally.nit):
             self._saver.save(self.search, self._recorder)
 
-    def _compiled_loop(self) -> Callable[[Run, int], None] | None:
+    def _compiled_loop(self) -> Loop | None:
         """None if something in each generation needs Python. Signals wait in compiled code, so a
         Python objective is called from there only if no checkpoint holds them back."""
         settings, target = self.search.settings, self._objective.native()
@@ -170,7 +169,7 @@ class Call:
         self._target = target  # it keeps alive what the loop has the addresses of
         return bind(cycle, target, constraints) if target and constraints is not None else None
 
-    def _compiled(self, step: Callable[[Run, int], None], seconds: float) -> None:
+    def _compiled(self, step: Loop, seconds: float) -> None:
         """An exception of the objective leaves the loop at its row. It can go on from the next."""
         try:
             self.search.cycle(step, seconds, self._pause)
@@ -178,16 +177,14 @@ class Call:
             batch, failures = self.search.run.batch, self._objective.failures
             if batch.cursor >= batch.end:  # the callback's
                 raise
-            if not isinstance(error, failures.kinds):
-                failures.culprit = batch.X[batch.cursor].copy()
-                raise
-            batch.values[batch.cursor] = failures.absorb(error)
+            batch.values[batch.cursor] = failures.value(error, batch.X[batch.cursor])
+            self.search.run.penalty.C[batch.cursor : batch.cursor + 1] = nan
             batch.cursor += 1
 
     def _through_python(self, until: float) -> None:
         """Ask, evaluate and tell at least once. x0 goes alone, as it may compile the objective."""
         search, objective, interrupts = self.search, self._objective, self._interrupts
-        started, profiling = search.ends.started, search.run.tally.profiling
+        started, profiling = search.course.phase != START, search.run.tally.profiling
         while True:
             X = search.ask()
             if profiling:
@@ -213,5 +210,5 @@ class Call:
         if self._callback:
             self._interrupts.release()
             if self._callback.stops(self.search):
-                self.search.interrupted = "callback"
+                self.search.course.interrupted = CALLBACK
             self._interrupts.hold()

@@ -64,7 +64,7 @@ class Immediate:
 
     def lingering(self) -> bool:
         """Once the search has stopped: take a point in flight, if any is worth waiting for."""
-        if not self._began or self._search.stop in _AT_ONCE or self._search.interrupted:
+        if not self._began or self._search.stop in _AT_ONCE or self._search.course.interrupted:
             return False
         if perf_counter() - max(self._began.values()) > 1.0 + _PATIENCE * self._longest:
             return False

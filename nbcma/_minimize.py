@@ -1,5 +1,6 @@
 """The SciPy-shaped entry: arguments in, result out."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,9 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ._call import Call
-from ._problem.arguments import Arguments
-from ._problem.settings import TOLERANCE
-from ._search.assembly import give_back
+from ._kernels.stopping import TOLERANCE
+from ._problem.arguments import merged
 from ._variants import Variant
 
 
@@ -113,9 +113,9 @@ def minimize(
     Returns
     -------
     scipy.optimize.OptimizeResult
-        With `x`, `fun`, `success`, `status`, `message`, `stop`, `nfev`, `nit`, `nrestarts`, the
-        last distribution's `mean`, `sigma`, `stds` and `popsize`, and where they apply `cov`,
-        `maxcv`, `probabilities` and `history`.
+        With `x`, `fun`, `success`, `status`, `message`, `stop`, `undetermined`, `nfev`, `nit`,
+        `nrestarts` and `popsize`, the `mean`, `sigma` and `stds` of the run that found `x`, and
+        where they apply `cov`, `maxcv`, `probabilities` and `history`.
 
     Examples
     --------
@@ -123,41 +123,14 @@ def minimize(
     >>> result.success, result.x.round(4).tolist()
     (True, [1.0, -2.0])
     """
-    arguments = Arguments(
-        sigma0=sigma0,
-        variant=variant,
-        args=args,
-        bounds=bounds,
-        constraints=constraints,
-        ctol=ctol,
-        integrality=integrality,
-        categorical=categorical,
-        log=log,
-        cov0=cov0,
-        popsize=popsize,
-        restarts=restarts,
-        max_restarts=max_restarts,
-        noise=noise,
-        maxfev=maxfev,
-        maxiter=maxiter,
-        maxtime=maxtime,
-        ftarget=ftarget,
-        xtol=xtol,
-        ftol=ftol,
-        tol=tol,
-        callback=callback,
-        rng=rng,
-        seed=seed,
-        workers=workers,
-        catch=catch,
-        eval_timeout=eval_timeout,
-        updating=updating,
-        vectorized=vectorized,
-        history=history,
-        disp=disp,
-        checkpoint=checkpoint,
-    )
-    call = Call(fun, x0, arguments.merged(ignored, options))
+    call = Call(merged(locals(), DEFAULTS, ignored))
     result = call.run()
-    give_back(call.search.run)
+    call.search.give_back()
     return result
+
+
+DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(minimize).parameters.items()
+    if parameter.default is not parameter.empty
+}

@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from . import _checks
+from ._kernels.stopping import TOLERANCE
 from ._native.jit import Floats
 from ._output import archive, migration, result, snapshot
 from ._output.history import Recorder
-from ._problem.constraints import Constraints
+from ._problem.arguments import parse
 from ._problem.objective import as_values
-from ._problem.settings import TOLERANCE, Limits, Restarts, Settings, with_popsize, with_variant
-from ._problem.space import Space
+from ._search import mapping
 from ._search.flight import Flight
 from ._search.search import Search
-from ._variants import AUTO, Variant, resolve
+from ._variants import AUTO, Variant
 
 _CONSTRAINTS = "constraints"  # in a pickle, which unlike a checkpoint can hold their functions
 
@@ -62,30 +62,9 @@ class Optimizer:
     history: bool = False
 
     def __post_init__(self) -> None:
-        space = Space.parse(
-            self.x0,
-            self.sigma0,
-            self.bounds,
-            self.integrality,
-            self.log,
-            self.categorical,
-            self.cov0,
-        )
-        history = _checks.flag("history", self.history)
-        words = _checks.generator_state(self.rng, self.seed)
-        settings = Settings(
-            space,
-            resolve(self.variant),
-            space.default_popsize(),
-            Limits.parse(self.maxfev, self.maxiter, self.ftarget, self.xtol, self.ftol),
-            Restarts.parse(self.restarts, self.max_restarts),
-            _checks.flag("noise", self.noise),
-            Constraints.parse(self.constraints, self.ctol, space),
-            ends=False,
-        )
-        search = Search(with_variant(with_popsize(settings, self.popsize), self.variant), words)
+        search = Search(parse(vars(self), False), _checks.generator_state(self.rng, self.seed))
         search.decide()
-        self._adopt(search, Recorder(search) if history else None)
+        self._adopt(search, Recorder(search) if self.history else None)
 
     def _adopt(self, search: Search, recorder: Recorder | None) -> None:
         self.popsize = search.run.batch.lam
@@ -156,15 +135,15 @@ class Optimizer:
     @property
     def sigma(self) -> float:
         """The overall step size. It starts at the largest of a run's first steps."""
-        return result.sigma(self._search)
+        return mapping.sigma(self._search.run)
 
     @property
     def cov(self) -> Floats:
         """The covariance of the sampling distribution, step size included."""
         if not result.has_covariance(self._search):
-            settings = self._search.method.settings
+            settings = self._search.settings.method.settings
             raise AttributeError(f"{settings} keeps no covariance matrix: see result.stds")
-        return result.covariance(self._search)
+        return mapping.covariance(self._search.run)
 
     @property
     def result(self) -> OptimizeResult:

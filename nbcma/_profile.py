@@ -9,9 +9,10 @@ from scipy.optimize import OptimizeResult
 
 from ._call import Call
 from ._kernels.tally import PHASES
+from ._minimize import DEFAULTS
 from ._native.clock import clock
 from ._native.jit import watching_compiler
-from ._problem.arguments import Arguments
+from ._problem.arguments import Arguments, merged
 from ._variants import Variant
 
 
@@ -40,12 +41,12 @@ class Profile:
 class Stopwatch:
     """Times one call. Numba's compiling is kept out of the phase that it interrupts."""
 
-    def __init__(self, fun: Any, x0: ArrayLike, arguments: Arguments) -> None:
+    def __init__(self, arguments: Arguments) -> None:
         self._compiling = self._began = 0
         self._origin = clock()
         self._call: Call | None = None
         with watching_compiler(self._starts, self._ends):
-            self._call = Call(fun, x0, arguments)
+            self._call = Call(arguments)
 
     def run(self) -> Profile:
         assert self._call
@@ -76,6 +77,7 @@ def profile(
     """Run `minimize` with the same arguments, and split its time into phases.
 
     The phases are compiling (with loading from the cache), objective, sampling, ranking, update,
-    factorization, and other: set-up, stop tests, callbacks, history and checkpoints.
+    factorization, confirmation, and other: set-up, stop tests, callbacks, history and checkpoints.
     """
-    return Stopwatch(fun, x0, Arguments(sigma0, variant).merged(keywords)).run()
+    given = DEFAULTS | {"fun": fun, "x0": x0, "sigma0": sigma0, "variant": variant}
+    return Stopwatch(merged(given, DEFAULTS, keywords)).run()

@@ -20,6 +20,7 @@ class Batch(Structure):
     start: int
     end: int
     cursor: int  # the next row for the compiled loop
+    counted: int  # whether they came one by one, and are in the tally already
     workers: int  # how many points are evaluated at once
     values: Floats
 

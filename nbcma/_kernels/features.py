@@ -19,7 +19,9 @@ from .sampling import place
 from .single import add_singles, gather, sample_singles
 from .stopping import CANCELLED
 
-_OF_A_STEP = 0.03  # the verdict tolerates a hundred such errors, and so three steps of rounding
+_OF_A_STEP = (
+    0.03  # the confirmation tolerates a hundred such errors, and so three steps of rounding
+)
 
 
 @kernel

@@ -1,21 +1,15 @@
-"""One generation as `ask` and `tell`, and the loop over both for a compiled objective."""
+"""One generation as `ask` and `tell`."""
 
 from math import inf
-from typing import Any
 
-from .._native.calls import evaluate, evaluate_all, fresh, invoke, references
-from .._native.clock import clock
-from .._native.jit import allocating, kernel
+from .._native.calls import invoke
+from .._native.jit import kernel
 from .batch import rank
 from .distribution import keep_in_range
 from .noise import reevaluations
 from .run import Run
 from .stopping import NONE, RECENT, watch_progress, watch_steps, watch_values
-from .tally import OBJECTIVE, OTHER, RANKING, SAMPLING, UPDATE, lap, limit_met
-
-# Nanoseconds a batch, above which the clock is read at every point and not every fourth.
-_SLOW = 1_000_000
-NO_TELL = -1  # as `pause`: only evaluate the waiting rows
+from .tally import OTHER, RANKING, SAMPLING, UPDATE, lap, limit_met
 
 
 @kernel
@@ -45,7 +39,7 @@ def clean_values(run: Run) -> None:
     """Count the waiting rows as evaluated. Values that are not finite become inf."""
     batch = run.batch
     values = batch.values
-    run.tally.nfev += batch.end - batch.start
+    run.tally.nfev += 0 if batch.counted else batch.end - batch.start
     for i in range(batch.start, batch.end):
         if not abs(values[i]) < inf:
             run.record.overflowed |= values[i] == -inf
@@ -150,47 +144,3 @@ def tell(run: Run) -> None:
 def cost(lam: int, noisy: bool) -> int:
     """The evaluations of a generation. Under noise one is held back for the final mean."""
     return lam + reevaluations(lam) + 1 if noisy else lam
-
-
-@allocating
-def cycle(
-    objective: tuple[Any, ...], constraints: tuple[Any, ...], run: Run, deadline: int
-) -> None:
-    """Ask, evaluate and tell until the run halts or pauses, or until the time is up.
-
-    The time can be up in mid-batch; the next call goes on from there.
-    """
-    batch, last, slow = run.batch, clock(), True
-    n = batch.X.shape[1]
-    x = fresh(n)
-    while True:
-        if not batch.end:
-            invoke(run.on_ask, run)
-        while batch.cursor < batch.end:
-            i = batch.cursor
-            point = batch.X[i]
-            for j in range(n):  # the objective may edit its argument
-                x[j] = point[j]
-            owners = references(x)
-            batch.values[i] = evaluate(objective, x)
-            if references(x) > owners:  # or keep it
-                x = fresh(n)
-            batch.cursor = i + 1
-            if (slow or i % 4 == 3) and clock() > deadline:
-                lap(run.tally, OBJECTIVE)
-                return
-        lap(run.tally, OBJECTIVE)
-        if run.pause == NO_TELL:
-            return
-        for i in range(batch.start, batch.end if run.on_penalize else 0):
-            if not evaluate_all(constraints, batch.X[i], x, run.penalty.C[i]):
-                raise ValueError("constraints must return the same number of values at every point")
-        if run.on_constrain:
-            invoke(run.on_constrain, run)
-        invoke(run.on_tell, run)
-        if run.on_trace and not batch.end and run.tally.nit % run.trace_stride == 0:
-            invoke(run.on_trace, run)
-        now = clock()
-        if run.halted or run.tally.nit >= run.pause or now > deadline:
-            return
-        last, slow = now, now - last > _SLOW

@@ -1,6 +1,6 @@
 """The arithmetic of a Newton step onto the constraints, around SciPy's nonnegative least squares.
 
-A check takes thousands of such steps on tiny arrays, where NumPy's overhead is ten times the solve.
+Its arrays are tiny, so NumPy's overhead is ten times the solve.
 """
 
 from math import inf

@@ -56,8 +56,6 @@ class Penalty(Structure):
     gamma: Floats = saved("lagrangian.gamma")
     omega: Floats = saved("lagrangian.omega")
     last_g: Floats = saved("lagrangian.last_g")
-    claimed: Floats = saved("lagrangian.claimed")  # gamma when the steps were last widened
-    retested: int = saved("lagrangian.retested")
     reach: Floats = saved("lagrangian.reach")  # the widest spread of g seen near its boundary
     lag: Floats = saved("lagrangian.lag")  # the recent mean of g, in its deviations
     first_change: float = saved("lagrangian.first_change")  # the first spread of the objective
@@ -159,6 +157,15 @@ def _term(penalty: Penalty, k: int, g: float) -> float:
     if not penalty.equal[k] and g * omega < -gamma:
         g = -gamma / omega
     return float(g * (gamma + 0.5 * omega * g))
+
+
+@kernel
+def lagrangian(penalty: Penalty, row: int) -> float:
+    """What the constraints add to the value in a row. At a feasible point it is not positive."""
+    total = 0.0
+    for k in range(penalty.equal.size):
+        total += _term(penalty, k, penalty.G[row, k])
+    return total if abs(total) < inf else inf
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The stop tests. They only report: `_search/verdict.py` decides what follows from a report.
+"""The stop tests. They only report: `_confirm/rule.py` decides what follows from a report.
 
 They cost O(n) a generation and keep a record of fixed size.
 """
@@ -23,6 +23,8 @@ REPORTS = (
 ) = range(len(REPORTS))  # fmt: skip
 
 EPS = 2.0**-52
+TOLERANCE = 1e-11  # the default of ftol and xtol
+NOISE = 1e-9  # relative: values that differ by less may come from a sum in another order
 TRAIL = 48  # generations sampled for the stagnation test
 RECENT = 16  # generations whose best values show how finely a run has resolved the objective
 
@@ -119,6 +121,12 @@ def tolerances(record: Record, value: float) -> tuple[float, float]:
 
 
 @kernel
+def window_of(record: Record, n: int, lam: int) -> int:
+    """The generations over which values must agree."""
+    return 10 + 30 * n // lam + record.patience
+
+
+@kernel
 def _vanishes(record: Record, dist: Distribution, batch: Batch) -> bool:
     """Whether the values fall towards zero, where they never agree relative to their size.
 
@@ -163,7 +171,7 @@ def watch_values(record: Record, dist: Distribution, batch: Batch) -> None:
     record.close += 1
     record.flat = record.flat + 1 if batch.values[batch.order[(3 * batch.lam) // 4]] == low else 0
 
-    window = 10 + 30 * dist.n // batch.lam + record.patience
+    window = window_of(record, dist.n, batch.lam)
     width = 0.0 if record.discrete else high - low
     if record.f_unit == 0.0:
         if record.flat >= _BLIND:

@@ -11,8 +11,8 @@ NONE, FTARGET, MAXITER, MAXFEV = range(4)
 LIMITS = None, "ftarget", "maxiter", "maxfev"
 
 # The slots of `Tally.times`.
-PHASES = ("objective", "sampling", "ranking", "update", "factorization", "other")
-OBJECTIVE, SAMPLING, RANKING, UPDATE, FACTORIZATION, OTHER = range(len(PHASES))
+PHASES = ("objective", "sampling", "ranking", "update", "factorization", "confirmation", "other")
+OBJECTIVE, SAMPLING, RANKING, UPDATE, FACTORIZATION, CONFIRMATION, OTHER = range(len(PHASES))
 
 
 @structure

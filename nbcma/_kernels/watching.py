@@ -3,7 +3,7 @@
 from math import log
 
 from .._native.calls import invoke
-from .._native.jit import kernel
+from .._native.jit import Floats, kernel
 from .bounds import ORIGIN, STRAIGHT_HIGH, STRAIGHT_LOW, decode
 from .run import Run
 
@@ -32,15 +32,32 @@ def describe(run: Run) -> None:
             around[k, j] = mean[j] + (k - 1) * stds[j]
     decode(box, around, 3 if bent else 0)
     for j in range(dist.n):
-        column, slope, std = box.free[j], 1.0, stds[j]
+        at, slope, std = box.free[j], 1.0, stds[j]
         if bent:
-            below, x, above = around[0, column], around[1, column], around[2, column]
+            below, x, above = around[0, at], around[1, at], around[2, at]
             down, up = x - below, above - x
             if table[ORIGIN, j]:
                 down, up, slope = log(x / below), log(above / x), x
             if std > 0.0 and (mean[j] - std < low[j] or mean[j] + std > high[j]):
                 slope *= (down if abs(down) > abs(up) else up) / std
-        shown[SLOPES, j], shown[STDS, column] = slope, abs(slope) * std
+        shown[SLOPES, j], shown[STDS, at] = slope, abs(slope) * std
+
+
+@kernel
+def locate(run: Run, mean: Floats, stds: Floats) -> None:
+    """Write the mean and the deviation of each of the user's variables."""
+    centre, spread = run.noise.average if run.noise.count else run.dist.mean, run.dist.stds
+    if run.on_describe:
+        invoke(run.on_describe, run)
+        centre, spread = run.box.shown[MEAN], run.box.shown[STDS]
+    for j in range(mean.size):
+        mean[j], stds[j] = centre[j], spread[j]
+
+
+@kernel
+def column(run: Run, i: int) -> int:
+    """Where a coordinate of the search stands in the user's x."""
+    return int(run.box.free[i]) if run.on_limit else i
 
 
 @kernel
@@ -50,9 +67,5 @@ def trace(run: Run) -> None:
     run.trace_size += 1
     row[0], row[1], row[2], row[3] = tally.nit, tally.nfev, batch.lam, tally.best_f
     row[4], row[5], row[6], row[7] = batch.low, batch.median, batch.high, dist.sigma * dist.unit
-    mean, stds, size = run.noise.average if run.noise.count else dist.mean, dist.stds, dist.n
-    if run.on_describe:
-        invoke(run.on_describe, run)
-        mean, stds, size = run.box.shown[MEAN], run.box.shown[STDS], run.box.template.size
-    for j in range(size):
-        row[SCALARS + j], row[SCALARS + size + j] = mean[j], stds[j]
+    size = run.tally.best_x.size
+    locate(run, row[SCALARS : SCALARS + size], row[SCALARS + size :])

@@ -23,26 +23,26 @@ from .overloads import POINT, Target
 from .simd import primitive
 from .structure import Structure, numba_type
 
-S = TypeVar("S", bound=Structure)
+K = TypeVar("K", bound=Callable[..., None])
 _WORD = ir.IntType(64)
 _NOTHING = types.Tuple(())
 _INTERPRETED: dict[int, Callable[..., Any]] = {}  # stands in for addresses when the JIT is off
 
 
 def _signature(function: Callable[..., None]) -> tuple[Any, ...]:
-    return (numba_type(next(iter(function.__annotations__.values()))),)
+    return tuple(numba_type(hint) for hint in function.__annotations__.values() if hint)
 
 
 @functools.cache
-def direct(function: Callable[[S], None]) -> Callable[[S], None]:
-    """Compile a kernel that takes one structure. Calling this skips Numba's costly dispatch."""
+def direct(function: K) -> K:
+    """Compile a kernel that takes only structures. Calling this skips Numba's costly dispatch."""
     entry: Any = compiled(function)
-    return cast(Callable[[S], None], entry.compile(_signature(function)) if ENABLED else entry)
+    return cast(K, entry.compile(_signature(function)) if ENABLED else entry)
 
 
 @functools.cache
-def hook(function: Callable[[S], None]) -> int:
-    """Compile a kernel that takes one structure, and return its address."""
+def hook(function: Callable[..., None]) -> int:
+    """Compile a kernel that takes only structures, and return its address."""
     entry: Any = compiled(function)
     if not ENABLED:
         _INTERPRETED[id(entry)] = entry
@@ -70,6 +70,12 @@ def _emit_invoke(context: Any, builder: Any, signature: Any, values: Any) -> Any
 def invoke(address: int, state: Structure) -> None:
     """Run the kernel at an address from `hook`."""
     _INTERPRETED[address](state)
+
+
+@primitive(types.none, _emit_invoke)
+def invoke_on(address: int, state: Structure, other: Structure) -> None:
+    """The same for a kernel that takes two structures."""
+    _INTERPRETED[address](state, other)
 
 
 def _call_target(context: Any, builder: Any, kind: Any, target: Any, point: Any) -> Any:
@@ -131,15 +137,16 @@ def evaluate_all(targets: tuple[Any, ...], point: Floats, x: Floats, out: Floats
 
 
 @functools.cache
-def _entry(function: Callable[..., None], gil: bool, *kinds: Any) -> Any:
+def _entry(function: Callable[..., bool], gil: bool, *kinds: Any) -> Any:
     entry: Any = compiled(function, gil)
-    return entry.compile((*kinds, numba_type(function.__annotations__["run"]), types.int64))
+    states = (numba_type(function.__annotations__[name]) for name in ("course", "run"))
+    return entry.compile((*kinds, *states, types.int64))
 
 
 def bind(
-    function: Callable[..., None], objective: Target, constraints: tuple[tuple[Any, ...], ...]
-) -> Callable[[Any, int], None]:
-    """`function(objective, constraints, run, number)`, compiled and with the first two given."""
+    function: Callable[..., bool], objective: Target, constraints: tuple[tuple[Any, ...], ...]
+) -> Callable[[Any, Any, int], bool]:
+    """`function(objective, constraints, course, run, number)`, compiled and with the first two given."""
     others = numba.typeof(constraints) if constraints else _NOTHING
     entry = _entry(function, objective.like is None, objective.kind, others)
     return functools.partial(entry, objective[:3], constraints)

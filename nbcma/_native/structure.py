@@ -183,6 +183,11 @@ def _aligned(raw: Any) -> Any:
     return raw[skip : skip - _LINE]
 
 
+def size_of(made: Structure) -> int:
+    """The bytes of a structure from `allocate`, with its arrays."""
+    return int(made.__dict__["memory"][0].size)
+
+
 def clone(original: S) -> S:
     """A copy of a structure from `allocate`."""
     block, places, _ = original.__dict__["memory"]

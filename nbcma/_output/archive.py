@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 Snapshot = dict[str, NDArray[Any]]
 
-FORMAT = 2
+FORMAT = 3
 MARK = "nbcma_format"
 _PAUSES = 0.01, 0.03, 0.1, 0.3, 1.0  # seconds between attempts to replace the file
 

@@ -9,9 +9,13 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._confirm.rule import NO_CLAIM
 from .._kernels import stopping
 from .._problem.failures import Failures
+from .._search.course import RUN
 from .._search.flight import Flight
+from .._search.procedure import Log
+from .._search.restarts import FOLLOW_UP
 from .._search.search import Search
 from . import archive, migration, snapshot
 from .archive import Snapshot, take
@@ -31,7 +35,7 @@ def _same(name: str, saved: Snapshot, value: Any) -> bool:
 
 def _loosen(search: Search, saved: Snapshot) -> None:
     """Take back an end that this call's limits would not have come to."""
-    limits, record, verdict = search.settings.limits, search.run.record, search.verdict
+    limits, record, course = search.settings.limits, search.run.record, search.course
     tighter = limits.ftol < take(saved, "limit.ftol", "f") or limits.xtol < take(
         saved, "limit.xtol", "f"
     )
@@ -41,7 +45,8 @@ def _loosen(search: Search, saved: Snapshot) -> None:
     ):
         search.withdraw()
         record.report = record.streak = record.close = 0
-        verdict.stop, verdict.closed, search.log.name = "", False, ""
+        course.phase, course.confirmation.verdict, course.confirmation.claim.f = RUN, NO_CLAIM, inf
+        course.role, search.log = min(course.role, FOLLOW_UP), Log(search.log.seed)
 
 
 class Saver:
@@ -80,6 +85,7 @@ class Saver:
         if earlier := migration.earlier_popsize(search.settings, self._popsize, saved):
             self._popsize = earlier
             search.given = search.settings = replace(search.settings, popsize=earlier)
+            search.course.schedule.base = earlier
         setup = snapshot.setup(search.settings) | {"setup.popsize": self._popsize}
         if archive.version(saved) == 1:
             setup |= migration.format_1_defaults(search.settings, saved)

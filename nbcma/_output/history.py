@@ -46,7 +46,7 @@ class Recorder:
     def __init__(self, search: Search) -> None:
         self._search, space = search, search.settings.space
         self._capacity = min(10_000, max(32, 1_000_000 // space.x0.size))
-        self._adapted = list(search.method.adapted(search.run))
+        self._adapted = list(search.adapted)
         self._scalars = [*TRACED, "restart", *self._adapted]
         # Axes take as long as many generations, and change little in n² / 50 of them.
         self._axes_gap = 1 if space.n <= _EXACT else 2 ** int(log2(space.n**2 / 48))
@@ -65,10 +65,14 @@ class Recorder:
         """The rows that the run holds. The last is of its present state."""
         search, run, space = self._search, self._search.run, self._search.settings.space
         traced, run.trace_size = run.traced[: run.trace_size], 0
+        adapted = search.method.adapted(run)  # a return may be by another variant
         first, n = len(self._scalars), space.n
         table = np.full((len(traced), first + 2 * space.x0.size + n), nan)
         table[:, :SCALARS] = traced[:, :SCALARS]
-        table[:, SCALARS:first] = search.course.nrestarts, *search.method.adapted(run).values()
+        table[:, SCALARS:first] = (
+            search.course.nrestarts,
+            *(adapted.get(k, nan) for k in self._adapted),
+        )
         table[:, first : table.shape[1] - n] = traced[:, SCALARS:]
         axes = table[:, table.shape[1] - n :]
         if not run.dist.U.size:  # without a matrix, the sorted deviations
@@ -89,7 +93,8 @@ class Recorder:
 
     def record(self) -> None:
         """Add the generation that has just ended, if it is due."""
-        run, probed = self._search.run, self._search.probed
+        run, rows = self._search.run, self._search.course.probed
+        probed = run.batch.values[:rows] if rows else None
         nit = run.tally.nit
         if nit % self.stride:
             return self._flush()

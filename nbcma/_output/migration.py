@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.stopping import RECENT
-from .._problem.parsing import LARGEST
+from .._confirm.rule import BY_RELEASE, HOPELESS
+from .._kernels.stopping import FIXED, FTOL, RECENT, REPORTS
+from .._kernels.variables import LARGEST
 from .._problem.settings import Settings, with_popsize
+from .._search.restarts import FIRST, FOLLOW_UP
 from .archive import FORMAT, MARK, Snapshot, take, version
 
 _RENAMED = {
     "nrestarts": "course.nrestarts", "first_popsize": "course.popsize",
-    "stop.verdict": "stop.report", "stop.checks": "verdict.retests", "stop.claim": "verdict.claim",
+    "stop.verdict": "stop.report",
     "restarts.best_stop": "verdict.stop", "restarts.best_f": "verdict.value",
     "ends.best_run_x": "verdict.mean",
 }  # fmt: skip
-ADDED = "format1"  # present after an upgrade: what the file does not have keeps its first value
+ADDED = "upgraded_from"  # the old format: what such a file does not have keeps its first value
 
 
 def format_1_defaults(settings: Settings, saved: Snapshot) -> dict[str, Any]:
@@ -51,15 +53,13 @@ def _from_format_1(saved: Snapshot) -> None:
     streak = [take(saved, f"stop.streak_{end}", "f") for end in ("low", "high")]
     steps = np.where(sigma0 == 0, 1.0, sigma0)  # a fixed integer had none
     added = {
-        ADDED: True, "course.steps": steps, "course.wide": steps, "first_steps": sigma0[free],
+        "course.steps": steps, "course.wide": steps, "first_steps": sigma0[free],
         "stop.recent": np.resize(streak, RECENT), "setup.cov0": np.zeros(0),
         "setup.log": np.zeros(sigma0.size, bool), "setup.categorical": np.zeros(sigma0.size, bool),
-        "restarts.popsize": take(saved, "course.popsize", "i"),
         "restarts.level": take(saved, "stop.rival", "f"),
         "setup.restarts": "", "setup.noise": False, "setup.constraints": "",
         "limit.max_restarts": 9, "verdict.slack": 100 * take(saved, "limit.ftol", "f"),
     }  # fmt: skip
-    added["verdict.median"] = saved.get("verdict.value", np.inf)
     if "feasible.run_f" in saved:
         saved["feasible.any_finite"] = saved["feasible.any_finite"].astype(int)
         # Its coefficients had no entries before the first generation.
@@ -70,8 +70,46 @@ def _from_format_1(saved: Snapshot) -> None:
         saved.setdefault(name, np.array(value))
 
 
+def _from_format_2(saved: Snapshot) -> None:
+    """Its verdict becomes the claim. Probes for the first steps or of a minimum begin again, as
+    the new ones are others; their best point is kept."""
+
+    def pop(name: str, default: Any) -> Any:
+        return saved.pop(name, np.array(default)).tolist()
+
+    stop, value, slack = (
+        pop("verdict.stop", ""),
+        pop("verdict.value", np.inf),
+        pop("verdict.slack", 0.0),
+    )
+    best_f, mean = take(saved, "best_f", "f"), pop("verdict.mean", [])
+    noisy = len(mean) and (saved["setup.noise"] or saved.get("auto.noisy"))
+    added: dict[str, Any] = {"course.role": FOLLOW_UP if pop("course.follow_up", False) else FIRST}
+    closed, converged = pop("verdict.closed", False), stop in REPORTS[FTOL : FIXED + 1]
+    if stop in REPORTS and (noisy or best_f >= value - slack):
+        added |= {
+            "confirm.verdict": BY_RELEASE if converged else HOPELESS, "confirm.own_run": int(closed),
+            "claim.x": mean if noisy else saved["best_x"], "claim.stop": REPORTS.index(stop),
+            "claim.f": value if noisy else best_f, "claim.slack": slack if slack < np.inf else 0.0,
+            "claim.maxcv": saved.get("feasible.maxcv", 0.0),
+        }  # fmt: skip
+    procedure, started = pop("probes.name", ""), pop("ends.started", True)
+    phases = {"survey": "first steps", "explore": "explore"}
+    added["phase"] = phases.get(procedure, "restart" if closed and "claim.f" in added else "run")
+    if procedure != "explore":
+        saved["probes.marks"] = saved["probes.told"] = np.zeros(0)
+    added |= {} if started else {"phase": "start"}
+    for name in {"course.warm", "course.box_due", "restarts.in_large"} & saved.keys():
+        saved[name] = saved[name].astype(int)
+    if not saved.get("ends.final_x", np.zeros(0)).size:
+        saved.pop("ends.final_x", None)
+    saved.update({name: np.array(value) for name, value in added.items()})
+
+
 def upgrade(saved: Snapshot) -> None:
     """Change the quantities of any released format into those of the current one."""
-    if version(saved) == 1:
-        _from_format_1(saved)
+    number = version(saved)
+    for step in (_from_format_1, _from_format_2)[number - 1 :]:
+        step(saved)
+        saved[ADDED] = np.array(number)
     saved[MARK] = np.array(FORMAT)

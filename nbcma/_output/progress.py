@@ -11,8 +11,9 @@ from scipy.optimize import OptimizeResult
 
 from .._checks import UNLIMITED
 from .._kernels.stopping import tolerances
+from .._search.mapping import sigma
 from .._search.search import Search
-from .result import result, sigma
+from .result import result
 
 
 def _parameters(function: Any) -> list[inspect.Parameter]:
@@ -80,7 +81,7 @@ class Bar:
     def show(self) -> None:
         search, tally = self._search, self._search.run.tally
         restarts = f", restarts={search.course.nrestarts}" if search.course.nrestarts else ""
-        text = f"best={tally.best_f:.6g}, sigma={sigma(search):.2g}{restarts}"
+        text = f"best={tally.best_f:.6g}, sigma={sigma(search.run):.2g}{restarts}"
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update(tally.nfev - self._bar.n)
 

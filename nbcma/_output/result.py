@@ -3,33 +3,11 @@
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._kernels.covariance import write_covariance
-from .._kernels.single import LEAST
-from .._native.jit import Floats, compiled
+from .._confirm.claim import improved
+from .._native.jit import Floats
 from .._search import mapping
-from .._search.outcomes import RUNNING, outcome
+from .._search.outcomes import RUNNING, named, outcome
 from .._search.search import Search
-
-
-def sigma(search: Search) -> float:
-    """The overall step size, which starts at the largest of a run's first steps."""
-    return search.run.dist.sigma * search.run.dist.unit
-
-
-def covariance(search: Search) -> Floats:
-    dist, space, scales = search.run.dist, search.settings.space, mapping.scales(search.run)
-    if dist.n < LEAST:  # not worth compiling for
-        root = dist.U[: dist.n, : dist.n] * scales
-        with np.errstate(all="ignore"):
-            cov = root.T @ root
-    else:
-        cov = np.empty((dist.n, dist.n))
-        compiled(write_covariance)(dist, scales, np.zeros(dist.U.shape), cov)
-    if dist.n == space.x0.size:
-        return cov
-    full = np.zeros((space.x0.size,) * 2)
-    full[np.ix_(space.free, space.free)] = cov
-    return full
 
 
 def probabilities(search: Search) -> list[Floats]:
@@ -40,18 +18,26 @@ def probabilities(search: Search) -> list[Floats]:
 
 
 def has_covariance(search: Search) -> bool:
-    return bool(search.run.dist.U.size) or "dist.U" in search.method.shapes(1, 2)
+    """A return by a variant with a matrix does not give one to a variant without."""
+    method = search.method if search.settings.auto else search.settings.method
+    return "dist.U" in method.shapes(1, 2)
 
 
 def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResult:
     """Only a full result has the parts that cost more than O(n)."""
-    run, (x, fun, maxcv) = search.run, search.best()
-    tally, (mean, stds) = run.tally, mapping.mean_and_stds(run)
+    run, own, (x, fun, maxcv) = search.run, search.course.confirmation, search.best()
+    tally, claimed = run.tally, not improved(own.claim, run)
+    finder = search.finder if stop and claimed and not own.own_run else None
+    mean, stds = (finder.mean.copy(), finder.stds.copy()) if finder else mapping.mean_and_stds(run)
+    undetermined = own.claim.undetermined > (0 if claimed else 1)
     out = OptimizeResult(
-        outcome(stop, tally.ftarget, search.converged()) if stop else RUNNING,
-        x=x, fun=fun, nfev=tally.nfev, nit=tally.nit, mean=mean, sigma=sigma(search), stds=stds,
-        popsize=run.batch.lam, nrestarts=search.course.nrestarts,
+        outcome(stop, own, run) if stop else RUNNING,
+        x=x, fun=fun, nfev=tally.nfev, nit=tally.nit, undetermined=undetermined, mean=mean,
+        sigma=finder.sigma if finder else mapping.sigma(run), stds=stds, popsize=run.batch.lam,
+        nrestarts=search.course.nrestarts,
     )  # fmt: skip
+    if stop and np.count_nonzero(undetermined):
+        out["message"] += f" The value does not determine {named(undetermined)}."
     if search.settings.auto:
         out["methods"] = used = search.portfolio.used.split() + ["noise"] * search.settings.noise
         out["message"] += f" Methods used: {', '.join(used) or 'none'}."
@@ -59,6 +45,6 @@ def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResul
         out["probabilities"] = probabilities(search)
     if run.on_penalize:
         out["maxcv"] = maxcv
-    if full and has_covariance(search):
-        out["cov"] = covariance(search)
+    if full and (finder.cov.size if finder else has_covariance(search)):
+        out["cov"] = finder.cov.copy() if finder else mapping.covariance(run)
     return out

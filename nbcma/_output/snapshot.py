@@ -14,16 +14,22 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
 from .._checks import UNLIMITED
+from .._confirm.bowl import CROSS
+from .._confirm.rule import POLL
 from .._kernels import loop
 from .._kernels.stopping import REPORTS, TRAIL
+from .._native.calls import direct
+from .._native.jit import compiled
 from .._native.structure import Structure, lasting, tail_of
 from .._problem.constraints import Constraints
 from .._problem.settings import Limits, Restarts, Settings
 from .._problem.space import Space
+from .._search import assembly, phases, runs
+from .._search.course import BEGIN, CONFIRM, EXPLORE, FIRST_STEPS, PHASES, PROJECT, RUN, START
 from .._search.flight import Flight
 from .._search.injection import check_point
-from .._search.runs import Start
-from .._search.search import Search
+from .._search.restarts import FIRST, plain_start
+from .._search.search import Finder, Search
 from .._variants import AUTO, METHODS, Method, resolve
 from .archive import FORMAT, MARK, Snapshot, take
 from .history import Recorder
@@ -67,31 +73,34 @@ def _own(search: Search) -> list[Structure]:
 
 
 def _attributes(search: Search) -> Iterator[tuple[str, Any, str]]:
-    """The name in the file, the owner and the attribute of each quantity outside the run."""
+    """The name in the file, the owner and the attribute of each quantity that Python keeps."""
     parts: dict[str, Any] = {
-        "course": search.course, "restarts": search.schedule, "verdict": search.verdict,
-        "ends": search.ends, "probes": search.log, "auto": search.portfolio,
-    }  # fmt: skip
+        "probes": search.log,
+        "auto": search.portfolio,
+        "finder": search.finder,
+    }
     for prefix, part in parts.items():
-        for field in dataclasses.fields(part):
+        for field in dataclasses.fields(part) if part else ():
             yield f"{prefix}.{field.name}", part, field.name
 
 
 def capture(search: Search, recorder: Recorder | None) -> Snapshot:
     run, settings = search.run, search.given
     saved = {MARK: FORMAT, **setup(settings)}
-    saved |= {name: value for part in (run, *_own(search)) for name, _, _, value in lasting(part)}
+    parts = search.course, run, *_own(search)
+    saved |= {name: value for part in parts for name, _, _, value in lasting(part)}
     saved |= {name: getattr(part, attribute) for name, part, attribute in _attributes(search)}
     saved |= {f"limit.{name}": value for name, value in vars(settings.limits).items()}
     saved |= {
         "limit.max_restarts": settings.restarts.doublings,
         "run.variant": _encode(search.method),
     }
-    saved |= {"stop.report": REPORTS[run.record.report] or "", "asked": search.drawn}
-    batch = run.batch
+    saved |= {"stop.report": REPORTS[run.record.report] or "", "phase": PHASES[search.course.phase]}
+    batch, single = run.batch, search.course.final.due or search.course.phase == START
+    saved["asked"] = bool(batch.end) and not single
     if batch.start:  # part of the generation has been told, so it cannot be drawn again
         saved |= {f"batch.{name}": getattr(batch, name) for name in ("start", "end", *_BATCH)}
-    elif search.drawn:
+    elif batch.end and search.sampling:
         saved["rng"] = run.batch.rng_before
     if constraints := settings.constraints:
         saved["limit.ctol"] = np.zeros(0) if constraints.ctol is None else constraints.ctol
@@ -184,16 +193,44 @@ def _restore_fields(part: Structure, saved: Snapshot, finite: bool) -> None:
 
 
 def _restore_attributes(search: Search, saved: Snapshot) -> None:
+    search.finder = Finder() if "finder.mean" in saved else None
     for name, part, attribute in _attributes(search):
         like = getattr(part, attribute)
         if name in saved or ADDED not in saved:
             kind = "if" if isinstance(like, list) else np.array(like).dtype.kind
             value = take(saved, name, kind, None if np.ndim(like) else ())
             setattr(part, attribute, value.tolist() if isinstance(like, list) else value)
-    size = search.settings.space.x0.shape
-    for name in "course.steps", "course.wide":
-        if not ((take(saved, name, "f", size) > 0) & (saved[name] < inf)).all():
-            raise ValueError(f"it is damaged: {name} is not finite and positive")
+
+
+def _check_course(search: Search, saved: Snapshot) -> None:
+    """The kernels index with these and check no bounds."""
+    course, size = search.course, search.settings.space.x0.size
+    poll, bowl, n = course.confirmation.poll, course.confirmation.bowl, search.run.dist.n
+    most = {FIRST_STEPS: 3 * (course.survey.decade < 0) + 2 * course.survey.count}.get(
+        course.phase, UNLIMITED
+    )
+    if course.phase == CONFIRM and course.confirmation.action == POLL:
+        most = poll.count + 1
+    elif course.phase == CONFIRM:
+        most = (
+            bowl.count * (bowl.count - 1) * (bowl.H.size > 0) if bowl.stage == CROSS else 2 * n + 1
+        )
+    limits = {
+        "poll.count": poll.sides.size, "poll.sides": 2 * size - 1, "survey.count": size,
+        "survey.active": size - 1, "bowl.count": n, "bowl.waiting": n, "bowl.moving": n - 1,
+        "bowl.pending": n - 1, "round.cursor": max(0, course.probes.count - 1),
+        "round.count": most, "claim.stop": len(REPORTS) - 1,
+    }  # fmt: skip
+    for name in limits.keys() & saved.keys():
+        if ((saved[name] < 0) | (saved[name] > limits[name])).any():
+            raise ValueError(f"{name} is out of range")
+    if course.phase == BEGIN:
+        _within(saved, "start.popsize", 2)
+        check_point(
+            search.settings.space,
+            np.where(course.variables.integer, np.rint(course.start.x), course.start.x),
+            "start.x",
+        )
 
 
 def _restore_history(search: Search, saved: Snapshot) -> Recorder:
@@ -207,22 +244,60 @@ def _restore_history(search: Search, saved: Snapshot) -> Recorder:
     return recorder
 
 
+def _resume(search: Search, saved: Snapshot) -> None:
+    """Derive what is not saved, and leave out the phases that this entry does not have."""
+    settings, course, run = search.settings, search.course, search.run
+    constraints, incomplete = settings.constraints, ADDED in saved and take(saved, ADDED, "i") == 1
+    if course.phase == START and not settings.ends:
+        course.phase = RUN
+    if course.phase == (PROJECT if settings.auto else EXPLORE) and not (
+        settings.auto and constraints
+    ):
+        course.phase = RUN
+    if course.phase == PROJECT and not constraints:
+        course.phase = RUN
+    if course.phase == FIRST_STEPS and ADDED in saved:
+        course.phase = RUN
+        assembly.connect_survey(course)
+        direct(phases.survey)(course, run)
+    if course.warm or course.phase == FIRST_STEPS:
+        assembly.connect_survey(course)
+    _check_course(search, saved)
+    run.penalty.newest_wins = settings.noise and course.phase != CONFIRM
+    if incomplete:
+        run.margin.cell[:] = search.mean[run.box.free[run.box.integers]]
+        if constraints:
+            run.penalty.standing.g[:] = constraints(run.tally.best_x[None])[0]
+    if constraints and (constraints.ctol is not None or incomplete):
+        search.rescale_constraints()
+    if take(saved, "asked", "b") and not settings.space.fixed:
+        if not search.sampling:
+            search.decide()
+        search.ask()
+
+
 def restore(search: Search, saved: Snapshot) -> Recorder | None:
     """Put the saved quantities into a new search with the same set-up. Returns its history."""
     settings, space = search.settings, search.settings.space
-    search.log.name = ""
+    course = search.course
     _restore_attributes(search, saved)
     if settings.auto and search.portfolio.noisy:
         settings = search.settings = dataclasses.replace(settings, noise=True)
-    steps = search.course.steps.copy()
+    _restore_fields(course, saved, finite=False)
+    for name in "course.steps", "course.wide", "first_steps":
+        if not ((take(saved, name, "f", None) > 0) & (saved[name] < inf)).all():
+            raise ValueError(f"it is damaged: {name} is not finite and positive")
+    steps = course.variables.steps.copy()
     steps[space.free] = take(saved, "first_steps", "f", (space.n,))
-    if not ((steps > 0) & (steps < inf)).all():
-        raise ValueError("it is damaged: first_steps is not finite and positive")
-    method = settings.method if ADDED in saved else _decode(take(saved, "run.variant", "U"))
-    start = Start(method, _within(saved, "course.popsize", 2), space.x0, steps)
-    search.begin(start, search.course.follow_up)
-    _restore_attributes(search, saved)  # beginning a run has reset some
-    run = search.run
+    method = _decode(take(saved, "run.variant", "U")) if "run.variant" in saved else settings.method
+    run = assembly.blank_run(settings, method, _within(saved, "course.popsize", 2))
+    direct(runs.carry_over)(search.run, run)
+    search.adopt(run, method)
+    plain_start(course.start, FIRST, course.popsize, space.x0, steps)
+    direct(runs.begin)(course, run)
+    _restore_fields(course, saved, finite=False)  # beginning a run has reset some
+    course.phase = PHASES.index(take(saved, "phase", "U"))
+    compiled(runs.set_patience)(course, run)
     # The kernels index with these and check no bounds.
     _within(saved, "popsize", run.batch.lam, len(run.batch.keys))
     _within(saved, "stop.trail_size", 0, TRAIL - 1)
@@ -246,7 +321,7 @@ def restore(search: Search, saved: Snapshot) -> Recorder | None:
         for name in _BATCH:
             like = getattr(batch, name)
             like[...] = take(saved, f"batch.{name}", "if", like.shape)
-    search.resume(take(saved, "asked", "b"), complete=ADDED not in saved)
+    _resume(search, saved)
     return _restore_history(search, saved) if "history_stride" in saved else None
 
 

@@ -45,6 +45,15 @@ class Failures:
         """Whether the error only says that a probe has left the objective's domain."""
         return isinstance(error, DOMAIN) and not isinstance(error, self.kinds) and self.far(x)
 
+    def value(self, error: Exception, x: Floats) -> float:
+        """Of an evaluation that has raised. An error that may not be caught is raised again."""
+        if self.excuses(error, x):
+            return nan
+        if not isinstance(error, self.kinds):
+            self.culprit = x.copy()
+            raise error
+        return self.absorb(error)
+
     def restore(self, count: int, first: str) -> None:
         self._counted, self.first = count, first
 

@@ -4,7 +4,7 @@ import functools
 import inspect
 import reprlib
 from collections.abc import Callable
-from math import inf
+from math import inf, nan
 from typing import Any
 
 import numpy as np
@@ -82,23 +82,18 @@ class Objective:
             return self._batch(X)
         if self.spread:
             return self.spread(X)
-        rows = iter(X.copy())
-        try:
-            if self.failures.kinds:
-                return [self._catching(x) for x in rows]
-            if args:
-                return [v if isinstance(v := fun(x, *args), float) else as_value(v) for x in rows]
-            return [v if isinstance(v := fun(x), float) else as_value(v) for x in rows]
-        except Exception:
-            self.failures.culprit = X[-1 - len(list(rows))].copy()
-            raise
-
-    def _catching(self, x: Floats) -> float:
-        try:
-            value = self.fun(x, *self.args)
-        except self.failures.kinds as error:
-            return self.failures.absorb(error)
-        return as_value(value)  # a value that is no number is a bug, not a failed evaluation
+        values: list[float] = []
+        for x in X.copy():
+            try:
+                value = fun(x, *args)
+            except Exception as error:
+                value = self.failures.value(error, X[len(values)])
+            try:  # a value that is no number is a bug, not a failed evaluation
+                values.append(value if isinstance(value, float) else as_value(value))
+            except Exception:
+                self.failures.culprit = X[len(values)].copy()
+                raise
+        return values
 
     def _batch(self, X: Floats) -> list[float] | Floats:
         rows = self.vectorized == "rows"
@@ -107,8 +102,11 @@ class Objective:
             returned = self.fun(points, *self.args)
         except self.failures.kinds as error:  # it cannot say which point failed
             return [self.failures.absorb(error) for _ in X]
-        except (IndexError, ValueError) as error:
-            if hasattr(error, "add_note"):
+        except Exception as error:
+            # A far probe may be to blame. Calls for fewer points would go uncounted.
+            if any(self.failures.excuses(error, x) for x in X):
+                return [nan] * len(X)
+            if isinstance(error, IndexError | ValueError) and hasattr(error, "add_note"):
                 error.add_note(self._layout(X))
             raise
         if hasattr(returned, "detach"):  # a tensor, which may have a gradient or live on a GPU

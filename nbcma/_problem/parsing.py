@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy.optimize import Bounds
 
 from .. import _checks
+from .._kernels.variables import LARGEST
 from .._native.jit import Floats, Ints
 
 Mask = NDArray[np.bool_]
-LARGEST = 1e200  # of a step size: leaves room to grow without overflow
 _ROUNDING = 1e-6  # by which a correlation matrix may miss symmetry or definiteness
 
 

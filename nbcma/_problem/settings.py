@@ -9,8 +9,6 @@ from .._variants import AUTO, Method
 from .constraints import Constraints
 from .space import Space
 
-TOLERANCE = 1e-11
-
 
 @dataclass
 class Limits:
@@ -35,11 +33,6 @@ class Limits:
             _checks.real("ftol", ftol, 0.0, inf, "[)"),
             timed or maxfev is not None or maxiter is not None,
         )
-
-    @property
-    def loose(self) -> bool:
-        """Whether the user asks for less accuracy than the default."""
-        return max(self.ftol, self.xtol) > TOLERANCE
 
 
 @dataclass

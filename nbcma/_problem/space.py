@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._kernels.variables import HUGE, LARGEST, TINY
 from .._native.jit import Floats, Ints
 from . import parsing
-from .parsing import LARGEST, Mask
+from .parsing import Mask
 
-TINY, HUGE = 1e-300, 1e300  # the range of a logarithmic variable without bounds
 _CHOICES = 1_000_000  # of all categorical variables together
 
 

@@ -1,8 +1,8 @@
-"""Putting a blank run together: its arrays, its kernels and its constants."""
+"""Putting a blank run or course together: its arrays, its kernels and its constants."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from math import inf, prod
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,13 +10,17 @@ from .._checks import UNLIMITED
 from .._kernels import bounds, covariance, features, loop, sampling, single, watching
 from .._kernels.noise import reevaluations
 from .._kernels.run import Run
-from .._kernels.stopping import FIXED, RECENT, TRAIL
+from .._kernels.stopping import FIXED, RECENT, TRAIL, window_of
 from .._kernels.tally import PHASES
 from .._native.calls import hook
-from .._native.structure import Shapes, allocate, clone, overwrite
+from .._native.structure import Shapes, Structure, allocate, clone, overwrite, size_of
 from .._problem import memory
 from .._problem.settings import Settings
 from .._variants import Method
+from . import phases, runs
+from .course import Course, allocate_course
+
+S = TypeVar("S", bound=Structure)
 
 _PER_VARIABLE = (
     "dist.mean", "dist.D", "dist.norms", "dist.stds", "dist.p_sigma", "dist.p_c", "dist.sigma0",
@@ -29,11 +33,12 @@ _PER_POINT = (
 )  # fmt: skip
 _PER_CONSTRAINT = (
     "source", "sign", "limit", "equal", "gamma", "omega", "last_g", "reach", "lag", "centre",
-    "claimed", "spread", "lowest", "standing.ctol", "standing.g", "standing.amount",
+    "spread", "lowest", "standing.ctol", "standing.g", "standing.amount",
     "standing.count",
 )  # fmt: skip
 
 _MAX_CONDITION = 1e11  # of the axes: beyond it rounding decides the shortest
+_SMALL = 500_000  # bytes of a run that is worth keeping a copy of
 _TRACE = 64  # generations
 _TRIALS = 6  # of each integer's neighbours, on average, before equal values end a run
 _IDLE = 2  # such spans without a better point end a run on integers alone
@@ -160,12 +165,12 @@ def _connect(run: Run, settings: Settings, method: Method[Any]) -> None:
 
 def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
     """All of a new run that depends only on sizes and settings."""
-    space, (shapes, own) = settings.space, plan(settings, method, lam)
+    space, (shapes, tail) = settings.space, plan(settings, method, lam)
     n = space.n
     try:
-        run = allocate(Run, shapes, method.state, own)
+        run = allocate(Run, shapes, method.state, tail)
     except MemoryError:
-        raise _too_large(shapes, own, n, lam) from None
+        raise _too_large(shapes, tail, n, lam) from None
     dist, batch, record = run.dist, run.batch, run.record
     dist.n, batch.lam, dist.triangular = n, lam, method.triangular
     dist.norms[:n] = run.rates.pace = run.rates.c_m = 1.0
@@ -189,12 +194,16 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
         record.patience = int(_TRIALS / (alpha * lam))
     penalty = run.penalty
     penalty.run_f = penalty.least = penalty.standing.maxcv = penalty.standing.value = inf
+    if k := space.choices.size:
+        own, counts = run.categories, space.width[space.choices].astype(int)
+        own.columns[:], own.starts[1 : k + 1] = space.choices, counts.cumsum()
+        own.delta = own.Delta = 1.0
     if settings.constraints:
         penalty.newest_wins, penalty.typical[:] = settings.noise, 1
         # Penalized values rise while the multipliers grow, so they prove no stagnation.
         record.endurance = 300 + 100 * n
     if space.integers == n:
-        record.max_idle = _IDLE * (10 + 30 * n // lam + record.patience)
+        record.max_idle = _IDLE * (window_of(record, n, lam))
     if n:
         method.start(run, space.free)
     if space.fixed:
@@ -204,35 +213,82 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
     return run
 
 
+def _build_course(settings: Settings) -> Course:
+    course = allocate_course(settings)
+    kernels = {
+        "on_begin": runs.begin, "on_ask": phases.ask, "on_tell": phases.tell,
+        "on_decide": phases.decide,
+    }  # fmt: skip
+    for name, kernel in kernels.items():
+        setattr(course, name, hook(kernel))
+    course.on_map = hook(runs.map_start) if settings.space.mapped else 0
+    return course
+
+
 # Building a small run takes as long as solving a small problem, so recent ones are copied.
-_PATTERNS: dict[Hashable, tuple[Run, list[Run]]] = {}  # with the copies that are no longer in use
+_PATTERNS: dict[Hashable, tuple[Any, list[Any]]] = {}  # with the copies that are no longer in use
 
 
-def blank(settings: Settings, method: Method[Any], lam: int) -> Run:
+def _copy(key: Hashable, settings: Settings, build: Callable[..., S], *args: Any) -> S:
     space, constraints = settings.space, settings.constraints
-    key: Hashable = method, lam, space.n, settings.noise, settings.history
     if space.mapped or constraints:
-        masks = space.free, space.integer, space.log, space.width[space.choices]
+        masks = space.free, space.integer, space.log, space.categorical, space.width[space.choices]
         sizes = constraints and (constraints.equal.size, constraints.returned)
         key = key, space.mapped, sizes, *(mask.tobytes() for mask in masks)
-    spare: list[Run] | None
+    spare: list[S] | None
     if known := _PATTERNS.get(key):
         pattern, spare = known
         try:
             return overwrite(spare.pop(), pattern)
         except IndexError:
-            run = clone(pattern)
+            made: S = clone(pattern)
     else:
-        run, spare = _build(settings, method, lam), None
-        if run.batch.Z.size + run.dist.U.size < 10_000:
-            if len(_PATTERNS) >= 32:
+        made, spare = build(settings, *args), None
+        if size_of(made) < _SMALL:
+            if len(_PATTERNS) >= 64:
                 _PATTERNS.clear()
-            _PATTERNS[key] = clone(run), (spare := [])
-    vars(run)["spare"] = spare
+            _PATTERNS[key] = clone(made), (spare := [])
+    vars(made)["spare"] = spare
+    return made
+
+
+def blank_run(settings: Settings, method: Method[Any], lam: int) -> Run:
+    key = method, lam, settings.space.n, settings.noise, settings.history
+    run = _copy(key, settings, _build, method, lam)
+    run.batch.workers = settings.workers
+    for name in ("equal", "source", "sign", "limit") if settings.constraints else ():
+        getattr(run.penalty, name)[:] = getattr(settings.constraints, name)
     return run
 
 
-def give_back(run: Run) -> None:
-    """Let a later search use the memory of a run that nothing will look at again."""
-    if (spare := vars(run)["spare"]) is not None and not spare:
-        spare.append(run)
+def blank_course(settings: Settings) -> Course:
+    space, limits, restarts = settings.space, settings.limits, settings.restarts
+    course = _copy(space.n, settings, _build_course)
+    variables, schedule = course.variables, course.schedule
+    variables.x0[:] = space.x0
+    if space.mapped:
+        variables.low[:], variables.high[:] = space.low, space.high
+    if space.sigma0 is None:
+        connect_survey(course)
+    else:
+        variables.steps[:], course.given_steps = space.sigma0, 1
+        course.learnt_shape = space.correlation is not None
+        course.confirmation.as_it_is = settings.method.collapses
+    course.ftol, course.xtol, course.budgeted = limits.ftol, limits.xtol, limits.given
+    course.ends, course.auto, schedule.base = settings.ends, settings.auto, settings.popsize
+    if not settings.ends:
+        course.filled = settings.method.whole_batches and not settings.auto
+    if restarts.strategy:
+        schedule.most, schedule.bipop = restarts.doublings, restarts.strategy == "bipop"
+        course.on_restart = hook(phases.restart)
+    return course
+
+
+def connect_survey(course: Course) -> None:
+    course.on_survey, course.on_write = hook(phases.survey), hook(phases.write_survey)
+
+
+def give_back(made: Structure) -> None:
+    """Let a later search use the memory of a run or course that nothing will look at again."""
+    if (spare := vars(made)["spare"]) is not None and not spare:
+        spare.append(made)

@@ -4,18 +4,14 @@ x0 and the box give a guess. Then each variable is moved alone, by that guess an
 of it, until its step has the size of the way down along it.
 """
 
-from collections.abc import Callable
-from math import inf
+from math import exp, inf, log
 
-import numpy as np
-
-from .._kernels.stopping import EPS
-from .._native.jit import Floats, Ints
-from .._problem.constraints import EQUALITY_TOLERANCE
-from .._problem.parsing import LARGEST, Mask
-from .._problem.settings import Settings
-from .._problem.space import Space
-from .probing import NOISE, Probed, Procedure, along_axes, evaluate, reach
+from .._kernels.random import uniform
+from .._kernels.run import Run
+from .._kernels.stopping import EPS, NOISE
+from .._kernels.variables import HUGE, LARGEST, TINY, Round, Variables, capped, copy, inside
+from .._native.jit import Floats, Ints, kernel
+from .._native.structure import Structure, saved, structure
 
 _SHARE = 0.3  # of |x0|, or of 1 where x0 is 0
 _NEAR = 0.1  # of |x0|, for the probes: on NIST's regressions longer steps end in more side minima
@@ -24,162 +20,243 @@ _SENSIBLE = 30  # a box up to this many times as wide as the scale of x0 is the 
 _NO_BOUND = 1e4  # one this many times as wide as the step only stands for "any size"
 _DECADES = 24  # by which a step may differ from its guess, or twice as many while one gains
 _BLIND = 8  # decades without an effect, after which the start is taken for 0
+_REACH = 1e3  # times |x0| or 1: the longest step that has no effect at all
 _ROUNDING = 1e-13  # of the guess: a shorter step counts only if it gains
 _MATERIAL = 1e-3  # this share of the value
 _MOST = 100  # variables: above, the probes would cost as much as a hundred generations
-
-_Merit = Callable[[Probed], Floats]
-
-
-def _boxed(space: Space) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
-    """The variables whose box is clearly the range to search."""
-    size = np.minimum(abs(space.x0), LARGEST)
-    return space.width <= np.where(space.integer, _NO_BOUND * np.maximum(size, 1), _SENSIBLE * size)
+_REPEATS = 3  # of x0, which show noise
 
 
-def _within(space: Space, steps: Floats) -> Floats:
-    steps = np.clip(steps, 1 / LARGEST, LARGEST)
-    return space.capped(steps) if space.mapped else steps
+@structure
+class Survey(Structure):
+    """If x0 violates constraints, the probes compare violations first. The variables that do not
+    change those then compare values."""
+
+    usable: Ints = saved("survey.usable")  # by constraint: whether it can tell how far to go
+    g: Floats = saved("survey.g")  # at x0
+    at_x0: Floats = saved("survey.at_x0")
+    by_violation: int = saved("survey.by_violation")
+    decade: int = saved("survey.decade")
+    active: Ints = saved("survey.active")  # the variables of this round
+    count: int = saved("survey.count")
+    merits: Floats = saved("survey.merits")  # below and above, for each variable
+    start: Floats = saved("survey.start")
+    trial: Floats = saved("survey.trial")
+    direction: Ints = saved("survey.direction")  # 1 while a step grows and -1 while it shrinks
+    gain: Floats = saved("survey.gain")  # of the step that stands
+    effect: Floats = saved("survey.effect")
+    seen: Ints = saved("survey.seen")  # whether it has had an effect
 
 
-def _local_guess(space: Space, share: float) -> Floats:
-    steps = np.where(space.x0 == 0, _SHARE, share * abs(space.x0))
-    return np.where(space.log, 1.0, np.where(space.integer, np.maximum(steps, 1.0), steps))
+@kernel
+def _size(variables: Variables, j: int) -> float:
+    """Of x0, in the units of the steps."""
+    bent = variables.log[j] and not variables.integer[j]
+    return 0.0 if bent else float(min(abs(variables.x0[j]), LARGEST))
 
 
-def guess(space: Space) -> Floats:
-    """Steps from x0 and the bounds alone."""
-    width = space.width
-    boxed = _boxed(space) | ((space.x0 == 0) & (width < _NO_BOUND))
-    return _within(space, np.where(boxed & (width > 0), width / 4, _local_guess(space, _SHARE)))
+@kernel
+def _boxed(variables: Variables, j: int) -> bool:
+    """Whether the box is clearly the range to search."""
+    size = _size(variables, j)
+    most = _NO_BOUND * max(size, 1.0) if variables.integer[j] else _SENSIBLE * size
+    return bool(variables.right[j] - variables.left[j] <= most)
 
 
-def scales(space: Space, x: Floats, steps: Floats) -> Floats:
-    """The size of each variable, and its extent: how far off a better point may lie. Steep walls
-    shrink the first steps, and can drive a run towards 0, so neither bounds the extent."""
-    start = np.maximum(steps, guess(space))
-    return np.array([abs(x), np.maximum(start, np.minimum(abs(x), abs(x - space.x0)))])
+@kernel
+def _guess(variables: Variables, j: int) -> float:
+    """A step from x0 and the bounds alone."""
+    size, width = _size(variables, j), variables.right[j] - variables.left[j]
+    step = _SHARE * (size or 1.0)
+    if variables.integer[j]:
+        step = 1.0 if variables.log[j] else max(step, 1.0)
+    if width > 0.0 and (_boxed(variables, j) or (size == 0.0 and width < _NO_BOUND)):
+        step = width / 4
+    return capped(variables, j, step)
 
 
-def given(space: Space) -> tuple[Floats, bool]:
-    """The user's steps, and whether they come from an earlier run's end.
-
-    Such steps may be too small to change x, above all on a bound. They are raised until they do.
-    """
-    assert space.sigma0 is not None
-    if not space.mapped and space.correlation is None:
-        return space.sigma0, False
-    least = (
-        1e3 * EPS * np.where(space.log, 1.0, np.where(space.x0, abs(space.x0), guess(space.flat)))
-    )
-    known = space.correlation is not None
-    vanished = (space.on_bound | space.integer | known) & (space.sigma0 < least) & (space.width > 0)
-    vanished &= (space.x0 != 0) | (space.sigma0 <= 1 / LARGEST)  # at 0 any other step counts
-    steps = np.where(vanished, _within(space, least), space.sigma0)
-    return steps, known or bool(vanished.any())
+@kernel
+def guess(variables: Variables, n: int) -> bool:
+    """Set the steps to the guess. Returns whether probes should improve on it."""
+    unclear = False
+    for j in range(variables.x0.size):
+        variables.steps[j] = variables.wide[j] = _guess(variables, j)
+        unclear |= variables.real[j] != 0 and not _boxed(variables, j)
+    return unclear and n <= _MOST
 
 
-def needs_survey(space: Space) -> bool:
-    unclear = ~(_boxed(space) | space.integer)[space.free]
-    return space.n <= _MOST and bool(unclear.any())
+@kernel
+def revive(variables: Variables, learnt: bool) -> bool:
+    """The user's steps may come from an earlier run's end, and be too small to change x, above all
+    on a bound. Raise those until they do, and return whether there were any."""
+    raised = False
+    for j in range(variables.x0.size):
+        x, step, low, high = (
+            variables.x0[j],
+            variables.steps[j],
+            variables.low[j],
+            variables.high[j],
+        )
+        least = 1e3 * EPS * (1.0 if variables.log[j] else abs(x) or _guess(variables, j))
+        on_bound = min(x / 2 - low / 2, high / 2 - x / 2) <= 1e-12 * abs(x)
+        vanished = step < least and (x != 0.0 or step <= 1 / LARGEST)  # at 0 any other step counts
+        if vanished and low < high and (on_bound or learnt or variables.integer[j]):
+            variables.steps[j] = variables.wide[j] = capped(variables, j, least)
+            raised = True
+    return raised
 
 
-def _merits(settings: Settings, logs: Mask) -> list[_Merit]:
-    """What the probes compare: the violations if x0 has any, and then the value."""
-    constraints, space, x0 = settings.constraints, settings.space, settings.space.x0
-    if not constraints:
-        return [lambda probed: probed.values]
-    g = constraints(x0[None])[0]
-    first = constraints.violations(g)
-    # A constraint through x0 or through the origin does not tell how far to go.
-    scale = constraints.scale(space, x0, guess(space) * ((x0 != 0) | logs))
-    clear = (abs(g) > EQUALITY_TOLERANCE * scale) & ~constraints.homogeneous(space, x0, logs)
-    violated, kept = clear & (first > 0) & (first < inf), clear & (first == 0)
-    return [
-        lambda p: (constraints.violations(p.G)[:, violated] / first[violated]).sum(axis=1),
-        lambda p: np.where((p.G[:, kept] <= 0).all(axis=1), p.values, inf),
-    ][not violated.any() :]
+@kernel
+def _place(variables: Variables, j: int, step: float) -> float:
+    x = variables.x0[j]
+    moved = min(max(x * exp(min(step, 709.0)), TINY), HUGE) if variables.log[j] else x + step
+    return inside(variables, j, x, moved)
 
 
-def survey(settings: Settings, seed: int, logs: Mask) -> Procedure[tuple[Floats, Floats]]:
-    """Steps for a run near x0, and steps for runs that look further. The variables in `logs` stand
-    for logarithms."""
-    space, local = settings.space, guess(settings.space)
-    if not needs_survey(space):
-        return local, local.copy()
-    real = space.free[~space.integer[space.free]]
-    for k, merit in enumerate(_merits(settings, logs)):
-        if not real.size or not (found := (yield from _scan(settings, merit, real, seed))):
-            return _with_box(space, _within(space, local)) if k else (local, local.copy())
-        steps, seen = found
-        local[real], real = np.where(seen | (not k), steps, local[real]), real[~seen]
-    return _with_box(space, _within(space, local))
+@kernel
+def _begin_scan(own: Survey, variables: Variables) -> int:
+    own.decade = own.count = 0
+    for j in range(variables.x0.size):
+        own.gain[j] = own.effect[j] = 0.0
+        if variables.real[j] and not own.seen[j]:
+            own.active[own.count], own.trial[j], own.direction[j] = j, own.start[j], 0
+            own.count += 1
+    return 2 * own.count
 
 
-def _scan(
-    settings: Settings, merit: _Merit, real: Ints, seed: int
-) -> Procedure[tuple[Floats, Mask] | None]:
-    """Steps for these variables, and whether each had an effect. None if x0 has no merit."""
-    space, x0 = settings.space, settings.space.x0
-    start = _within(space, _local_guess(space, _NEAR))[real]
-    start *= np.random.default_rng(seed).uniform(0.8, 1.0, real.size)  # never in step with a period
-    low, high = reach(space, x0)
-    steps, widest = start.copy(), np.minimum(space.width[real] / 4, LARGEST)
-    direction = np.zeros(real.size)  # 1 while a step grows and -1 while it shrinks
-    gains, effects = np.zeros((2, real.size))
-    active, seen = np.arange(real.size), np.zeros(real.size, bool)
-    trial = start.copy()
-    for decade in range(2 * _DECADES):
-        columns, h = real[active], trial[active]
-        ends = np.clip([x0[columns] - h, x0[columns] + h], low[columns], high[columns])
-        X = along_axes(x0, np.tile(columns, 2), ends.ravel())
-        probed = yield from evaluate(X if decade else np.vstack([X, x0, x0, x0]), settings.popsize)
-        if not decade:
-            least, f0, most = np.sort(merit(probed)[-3:])
-            if f0 == inf:
-                return None
-            # A difference is real if it stands out from rounding and from noise.
-            visible = max(1e3 * EPS * abs(f0), 10 * min(f0 - least, most - f0))
-            noisy = settings.noise or most - least > NOISE * abs(f0)
-        change = merit(probed)[: len(X)].reshape(2, -1) - f0
-        gain, effect = -change.min(axis=0), abs(change).max(axis=0)
-        gain[gain <= visible] = 0.0
+@kernel
+def begin(own: Survey, variables: Variables, run: Run, probes: Round) -> None:
+    copy(variables.x0, probes.centre)
+    for j in range(variables.x0.size):
+        step = capped(variables, j, _NEAR * _size(variables, j) or _SHARE)
+        own.start[j] = step * (0.8 + 0.2 * uniform(run.tally.rng))  # never in step with a period
+        own.seen[j], probes.near[j] = 0, 2 * step * (variables.x0[j] if variables.log[j] else 1.0)
+    own.by_violation = 0
+    probes.count, own.decade = _REPEATS + _begin_scan(own, variables), -1
+
+
+@kernel
+def write(own: Survey, variables: Variables, k: int, x: Floats) -> None:
+    """Probe k of the round. The very first are x0 itself."""
+    copy(variables.x0, x)
+    k -= _REPEATS * (own.decade < 0)
+    if k >= 0:
+        j = own.active[k // 2]
+        x[j] = _place(variables, j, own.trial[j] if k % 2 else -own.trial[j])
+
+
+@kernel
+def _merit(own: Survey, run: Run, f: float, g: Floats) -> float:
+    violations = 0.0
+    for k in range(g.size):
+        equal = run.penalty.equal[k]
+        first, now = abs(own.g[k]) if equal else own.g[k], abs(g[k]) if equal else g[k]
+        if own.usable[k] and 0.0 < first < inf:
+            violations += max(now, 0.0) / first
+        elif own.usable[k] and first < 0.0 < now:
+            f = inf
+    return violations if own.by_violation else f
+
+
+@kernel
+def read(own: Survey, run: Run, k: int, row: int) -> None:
+    f, g = run.batch.values[row], run.penalty.G[row] if run.on_penalize else own.g
+    k -= _REPEATS * (own.decade < 0)
+    if k >= 0:
+        own.merits[2 * own.active[k // 2] + k % 2] = _merit(own, run, f, g)
+        return
+    own.at_x0[k + _REPEATS], own.by_violation = f, 1
+    copy(g, own.g)
+    own.by_violation = int(_merit(own, run, f, g) > 0.0)
+
+
+@kernel
+def _adapt(own: Survey, variables: Variables, f0: float, visible: float, noisy: bool) -> bool:
+    """Choose each active variable's next step. Returns whether one grows because it gains."""
+    steps, count, gaining, most = variables.steps, 0, False, 0.0
+    for k in range(own.count):
+        j = own.active[k]
+        h, below, above = own.trial[j], own.merits[2 * j] - f0, own.merits[2 * j + 1] - f0
+        gain, effect, before = -min(below, above), max(abs(below), abs(above)), own.effect[j]
         # On the floor of a steep valley, the shortest steps gain what x0's rounding has cost.
-        gain[(h < _ROUNDING * start[active]) & (gain < _MATERIAL * abs(f0))] = 0.0
-        with np.errstate(invalid="ignore"):  # the parabola through the three values, at 10 h
-            further = ~(change.sum(axis=0) > 0.15 * gain) | (ends == x0[columns]).any(axis=0)
-        way, unseen = direction[active], effect <= visible
-        seen[active] |= ~unseen
+        if gain <= visible or (h < _ROUNDING * own.start[j] and gain < _MATERIAL * abs(f0)):
+            gain = 0.0
+        own.seen[j] |= effect > visible
         # A longer step stands if it gains three times as much, or if nothing was seen before.
-        taken = (way <= 0) | (effects[active] <= visible) | (gain >= 3 * gains[active])
-        chosen = active[taken]
-        steps[chosen], gains[chosen], effects[chosen] = h[taken], gain[taken], effect[taken]
+        taken = own.direction[j] <= 0 or before <= visible or gain >= 3 * own.gain[j]
+        if taken:
+            steps[j], own.gain[j], own.effect[j] = h, gain, effect
+        x0, widest = variables.x0[j], min((variables.right[j] - variables.left[j]) / 4, LARGEST)
+        # The parabola through the three values, at 10 h.
+        further = below + above <= 0.15 * gain or x0 == variables.low[j] or x0 == variables.high[j]
+        reach = log(_REACH / min(x0, 1.0)) if variables.log[j] else _REACH * max(abs(x0), 1.0)
         # Noise hides any effect on a bounded objective, however long the step.
-        promising = (unseen & (not noisy)) | ((gain > 0) & further)
-        grow = (way >= 0) & taken & promising & (h < widest[active])
+        blind = effect <= visible and not noisy and (effect > 2 * before or 10 * h <= reach)
+        if own.direction[j] >= 0 and taken and h < widest and (blind or (gain > 0.0 and further)):
+            # A start that has shown no effect for so long may only stand for 0.
+            longer = max(10 * h, _ROUNDING * (blind and own.decade >= _BLIND))
+            own.direction[j], own.trial[j] = 1, min(longer, widest)
+            gaining |= gain > 0.0
+        else:
+            own.direction[j] = -2 if own.direction[j] > 0 or gain > 0.0 else -1
+    for j in range(steps.size):
+        most = max(most, own.gain[j])
+    for k in range(own.count):
+        j = own.active[k]
+        h, shrinks = own.trial[j], own.direction[j] == -1
+        if shrinks and own.effect[j] <= visible:
+            # Walls on both sides of x0, as where constraints meet, give no scale.
+            useful = most > 0.0 and h > _ROUNDING * _size(variables, j)
+            steps[j], shrinks = 10 * h if useful else own.start[j], False
         # Without a gain, a step shrinks until it does no more harm than the others do good.
-        shrink = (way <= 0) & (gain == 0) & ~unseen & (effect > _HARM * gains.max())
-        blind = (way < 0) & unseen
-        # Walls on both sides of x0, as where constraints meet, give no scale.
-        useful = gains.any() & (h > _ROUNDING * abs(x0[columns]))
-        steps[active[blind]] = np.where(useful, 10 * h, start[active])[blind]
-        direction[active] = np.where(grow, 1, -1)
-        # A start that has shown no effect for so long may only stand for 0.
-        longer = np.maximum(10 * h, _ROUNDING * (unseen & (decade >= _BLIND)))
-        trial[active] = np.where(grow, np.minimum(longer, widest[active]), h / 10)
-        active = active[grow | shrink]
-        if not active.size or (decade >= _DECADES - 1 and not (grow & (gain > 0)).any()):
-            break
-    lost = np.union1d(active, np.flatnonzero(~seen))
-    steps[lost] = start[lost]  # no scale was found
-    return steps, seen
+        if own.direction[j] == 1 or (shrinks and own.effect[j] > _HARM * most):
+            own.active[count], own.trial[j] = j, h / 10 if shrinks else h
+            count += 1
+    own.count = count
+    return gaining
 
 
-def _with_box(space: Space, local: Floats) -> tuple[Floats, Floats]:
+@kernel
+def _fit_to_box(variables: Variables) -> None:
     """A box that fits the local steps is the range to search. Otherwise both get a run."""
-    quarter, boxed = space.width / 4, _boxed(space)
-    plausible = (quarter > 0) & (boxed | (quarter <= _NO_BOUND * local))
-    wide = np.where(plausible, quarter, np.maximum(local, _within(space, _SHARE * abs(space.x0))))
-    if (plausible & ~boxed & (quarter > _SENSIBLE * local)).any():
-        return local, wide
-    return np.where(plausible, quarter, local), wide
+    steps, both = variables.steps, False
+    for j in range(steps.size):
+        quarter, boxed = (variables.right[j] - variables.left[j]) / 4, _boxed(variables, j)
+        steps[j] = capped(variables, j, steps[j])
+        variables.wide[j] = max(steps[j], capped(variables, j, _SHARE * _size(variables, j)))
+        if quarter > 0.0 and (boxed or quarter <= _NO_BOUND * steps[j]):
+            variables.wide[j] = quarter
+            both |= not boxed and quarter > _SENSIBLE * steps[j]
+    for j in range(0 if both else steps.size):
+        if variables.wide[j] == (variables.right[j] - variables.left[j]) / 4:
+            steps[j] = variables.wide[j]
+
+
+@kernel
+def next_round(own: Survey, variables: Variables, run: Run) -> int:
+    """Returns its number of probes. After the last, the steps are set."""
+    one, two, three = own.at_x0[0], own.at_x0[1], own.at_x0[2]
+    least, most = min(one, two, three), max(one, two, three)
+    f0 = _merit(own, run, max(min(one, two), min(max(one, two), three)), own.g)
+    if own.by_violation:
+        least = most = f0
+    own.decade = max(own.decade, 0)
+    if f0 < inf:
+        # A difference is real if it stands out from rounding and from noise.
+        visible = max(1e3 * EPS * abs(f0), 10 * min(f0 - least, most - f0))
+        noisy = run.on_compare != 0 or most - least > NOISE * abs(f0)
+        gaining = _adapt(own, variables, f0, visible, noisy)
+        own.decade += 1
+        if own.count and own.decade < _DECADES * (1 + gaining):
+            return 2 * own.count
+        for k in range(own.count):  # no scale was found
+            variables.steps[own.active[k]] = own.start[own.active[k]]
+        for j in range(variables.x0.size):
+            if variables.real[j] and not own.seen[j]:
+                variables.steps[j] = own.start[j]
+    if own.by_violation:
+        own.by_violation = 0
+        if _begin_scan(own, variables):
+            return 2 * own.count
+    _fit_to_box(variables)
+    return 0

@@ -10,24 +10,22 @@ point with the z that it was drawn from (Glasmachers 2013): a little slower, but
 
 from dataclasses import dataclass
 from math import inf, nan
-from typing import Any
 
 import numpy as np
 
-from .._kernels.distribution import longest_step
 from .._kernels.noise import reevaluations
-from .._kernels.run import Run
+from .._kernels.variables import TINY
 from .._native.jit import Floats
-from .._variants import Method
 from .injection import check_point, steps_to
 from .mapping import to_search
-from .probing import Probed
+from .procedure import Probed
 from .search import Search
 
 # Updates that a point may lag behind. Older ones pull the mean back and make a run fail. With over
 # two generations in flight even this is too much, and it is one less.
 _OLDEST = 2
 _KEPT = 1_000_000  # numbers held for points that may never be told, but a thousand points at least
+_ROUNDED = 5e-3  # relative: a point with three digits
 STOCK, OUT, TOLD = range(3)
 
 
@@ -45,17 +43,6 @@ class Ticket:
     z: Floats
     y: Floats
     g: Floats
-
-
-def _traced(run: Run, method: Method[Any], T: Floats) -> tuple[Floats, Floats]:
-    """`steps_to` for many of the run's own points at once, as the workers wait meanwhile."""
-    dist, n = run.dist, run.dist.n
-    with np.errstate(all="ignore"):
-        Y = (T - dist.mean[:n]) / (dist.sigma * dist.D[:n])
-        Z = np.array([method.whiten(run, y) for y in Y])  # a matrix would wake BLAS's threads
-        lengths = np.linalg.norm(Z, axis=1, keepdims=True)
-        factors = np.minimum(1.0, longest_step(n) / lengths)
-        return np.where(lengths < inf, factors * Z, 0.0), np.where(lengths < inf, factors * Y, 0.0)
 
 
 class Flight:
@@ -98,7 +85,7 @@ class Flight:
         return tickets
 
     def _refresh(self) -> None:
-        """What was drawn before a restart or a widening says nothing about the run after it."""
+        """What was drawn before a restart says nothing about the run after it."""
         if self._epoch != self._search.epoch:
             self._epoch, self._updates = self._search.epoch, self._updates + _OLDEST + 1
             self._stock, self._told = [], []
@@ -157,20 +144,14 @@ class Flight:
 
     def _take(self, x: Floats, value: float, g: Floats) -> None:
         search = self._search
-        run, batch = search.run, search.run.batch
         self._refresh()
-        required = self._required()
-        batch.X[0], batch.values[0], batch.start, batch.end = x, value, 0, 1
-        if g.size:
-            run.penalty.G[0] = g
-        value = float(search.count().values[0])
+        required, value = self._required(), search.enter(x, value, g)
         self._waited += 1
-        if len(required) and (slots := np.flatnonzero((required == x).all(axis=1))).size:
-            if (slots := slots[np.isnan(self._round[slots, 0])]).size:
-                self._round[slots[0]] = value, *g
+        if (slot := self._slot(x)) is not None:
+            self._round[slot] = value, *g
             if not np.isnan(self._round[:, 0]).any():
                 self._points = self._points[:0]
-                search.answer(Probed(self._round[:, 0], self._round[:, 1:]))
+                search.answer(required, Probed(self._round[:, 0], self._round[:, 1:]))
                 self._refresh()
         else:
             self._keep(x, value, g)
@@ -178,6 +159,18 @@ class Flight:
         while search.sampling and not (search.stop and search.settings.ends) and self._learn():
             self._refresh()
         search.decide()
+
+    def _slot(self, x: Floats) -> int | None:
+        """The required point that x answers. One that was never handed out may be such a point
+        with fewer digits, as from a spreadsheet."""
+        waiting = np.flatnonzero(np.isnan(self._round[:, 0])) if len(self._points) else ()
+        if not len(waiting):
+            return None
+        points = self._points[waiting]
+        gaps = (abs(points - x) / np.maximum(abs(points), TINY)).max(axis=1)
+        if gaps.min() > 0:
+            gaps[(self._waited[waiting] == inf) | (x.tobytes() in self._out)] = inf
+        return int(waiting[gaps.argmin()]) if gaps.min() <= _ROUNDED else None
 
     def _keep(self, x: Floats, value: float, g: Floats) -> None:
         run, key = self._search.run, x.tobytes()
@@ -190,43 +183,40 @@ class Flight:
             ticket = Ticket(OUT, self._updates, 0, True, nan, x.copy(), t, none, none, g)
         ticket.state, ticket.value, ticket.g = TOLD, value, g
         oldest = _OLDEST - (len(self._out) > 2 * run.batch.lam)
-        if ticket.born >= self._updates - oldest and not self._search.log.name:
+        if ticket.born >= self._updates - oldest and self._search.sampling:
             self._told.append(ticket)
 
     def _learn(self) -> bool:
         """Update the distribution if there are points enough."""
-        search, run = self._search, self._search.run
-        batch, lam = run.batch, run.batch.lam
+        search, lam = self._search, self._search.run.batch.lam
         if len(self._told) < lam or len(points := [t for t in self._told if t.pair >= 0]) < lam:
             return False
         repeats = {-ticket.pair: ticket for ticket in self._told if ticket.pair < 0}
         chosen = sorted(points[:lam], key=lambda ticket: ticket.pair not in repeats)
         again = [repeats[t.pair] for t in chosen[: reevaluations(lam)] if t.pair in repeats]
-        for row, ticket in enumerate(chosen + again):
-            batch.X[row], batch.values[row] = ticket.x, ticket.value
-            if ticket.g.size:
-                run.penalty.G[row] = ticket.g
-        self._place(chosen)
-        batch.start, batch.end = 0, lam + len(again)
+        X, values, G = (
+            np.array([vars(t)[key] for t in chosen + again]) for key in ("x", "value", "g")
+        )
+        steps = self._steps(chosen)
         self._told, self._stock, self._updates = points[lam:], [], self._updates + 1
-        search.learn()
+        search.learn(X, Probed(values, G), *steps, [ticket.foreign for ticket in chosen])
         return True
 
-    def _place(self, tickets: list[Ticket]) -> None:
-        """Put z and y under the present distribution into the batch."""
+    def _steps(self, tickets: list[Ticket]) -> tuple[Floats, Floats]:
+        """z and y under the present distribution."""
         run, method = self._search.run, self._search.method
-        batch, n, lam = run.batch, run.dist.n, len(tickets)
+        n, lam = run.dist.n, len(tickets)
         Z, Y = np.array([t.z for t in tickets]), np.array([t.y for t in tickets])
         late = [row for row, t in enumerate(tickets) if t.born != self._updates and not t.foreign]
         if late and lam <= method.traces_late:
-            Z[late], Y[late] = _traced(run, method, np.array([tickets[row].t for row in late]))
+            Z[late], Y[late] = steps_to(run, method, np.array([tickets[row].t for row in late]))
         elif late and run.dist.U.size:
             Y[late] = np.einsum("ij,jk->ik", Z[late], run.dist.U[:n, :n])
-        for row, ticket in enumerate(tickets):
-            if ticket.foreign:
-                Z[row], Y[row] = steps_to(run, method, ticket.t)
-        batch.Z[:lam, :n], batch.Y[:lam, :n] = Z, Y
-        batch.injected[:lam] = [ticket.foreign for ticket in tickets]
+        if foreign := [row for row, ticket in enumerate(tickets) if ticket.foreign]:
+            Z[foreign], Y[foreign] = steps_to(
+                run, method, np.array([tickets[k].t for k in foreign])
+            )
+        return Z, Y
 
     def tables(self) -> dict[str, Floats]:
         """Its whole state, for a checkpoint."""

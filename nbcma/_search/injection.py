@@ -21,20 +21,18 @@ def check_point(space: Space, x: Floats, name: str) -> None:
         raise ValueError(f"{name} is not integral where integrality or categorical asks for it")
 
 
-def steps_to(run: Run, method: Method[Any], t: Floats) -> tuple[Floats, Floats]:
-    """z and y for the search point t, shortened to a plausible length (Hansen 2011)."""
-    dist = run.dist
-    n = dist.n
+def steps_to(run: Run, method: Method[Any], T: Floats) -> tuple[Floats, Floats]:
+    """z and y for rows of search points, shortened to a plausible length (Hansen 2011)."""
+    dist, n = run.dist, run.dist.n
     if not n:
-        return t, t
+        return T, T
     with np.errstate(all="ignore"):
-        y = np.nan_to_num((t - dist.mean[:n]) / (dist.sigma * dist.D[:n]))
-        size = abs(y).max() or 1.0  # taken out first, so that a far point cannot overflow
-        z = method.whiten(run, y / size)
-        factor = min(size, longest_step(n) / np.linalg.norm(z))
-        if not np.isfinite(factor * z).all():
-            return np.zeros(n), np.zeros(n)
-        return factor * z, factor / size * y
+        Y = np.nan_to_num((T - dist.mean[:n]) / (dist.sigma * dist.D[:n]))
+        sizes = abs(Y).max(axis=1, keepdims=True)  # taken out first, so that nothing overflows
+        Z = np.array([method.whiten(run, y) for y in Y / sizes])  # a matrix would wake BLAS
+        factors = np.minimum(sizes, longest_step(n) / np.linalg.norm(Z, axis=1, keepdims=True))
+        finite = np.isfinite(factors * Z).all(axis=1, keepdims=True)
+        return np.where(finite, factors * Z, 0.0), np.where(finite, factors / sizes * Y, 0.0)
 
 
 def match_rows(run: Run, space: Space, points: Floats) -> tuple[list[int], list[int]]:
@@ -61,5 +59,5 @@ def inject(run: Run, method: Method[Any], row: int, x: Floats) -> None:
     batch.X[row] = x
     if row < batch.lam:
         t = to_search(run, x, run.dist.mean[:n])
-        batch.Z[row, :n], batch.Y[row, :n] = steps_to(run, method, t)
+        (batch.Z[row, :n],), (batch.Y[row, :n],) = steps_to(run, method, t[None])
         batch.injected[row] = 1

@@ -1,38 +1,16 @@
 """Between the search's coordinates and the user's: the Python side of `_kernels/bounds.py`."""
 
-from math import inf, nan
+from math import nan
 
 import numpy as np
 
-from .._kernels.bounds import FLOOR, encode
+from .._kernels.bounds import encode
+from .._kernels.covariance import write_covariance
 from .._kernels.run import Run
+from .._kernels.single import LEAST
 from .._kernels.watching import MEAN, SLOPES, STDS, describe
 from .._native.calls import direct
 from .._native.jit import Floats, compiled
-from .._problem.parsing import LARGEST
-from .._problem.space import HUGE, TINY, Space
-from .vanishing import Shape
-
-_LOG_STEP = 5.0
-
-
-def box_table(space: Space, steps: Floats) -> Floats:
-    """The rows of `Box.table`. The bent margins follow the steps, so units do not matter."""
-    (low, high), width = space.ends, space.width
-    margin = np.minimum(width / 2, steps / 8)
-    outer = np.where(space.integer, inf, margin)  # integers are clipped, not mirrored or bent
-    inner = np.where(space.integer, -inf, margin)
-    widest = np.maximum(width / 3, 1 / LARGEST)
-    if space.logs:  # towards 0 they lose all effect, and nothing else would hold their steps
-        widest = np.where(space.log, np.minimum(widest, np.maximum(steps, _LOG_STEP)), widest)
-    bend = 0.25 / np.maximum(margin, 1 / LARGEST)
-    table = np.array(
-        [low, high, low - outer, high + outer, low + inner, high - inner, bend, widest,
-         space.x0 * space.log, space.low, space.high]
-    )  # fmt: skip
-    if space.logs:
-        table[FLOOR:, space.log] = np.clip(table[FLOOR:, space.log], TINY, HUGE)
-    return table[:, space.free]
 
 
 def to_search(run: Run, x: Floats, near: Floats | None = None) -> Floats:
@@ -64,9 +42,22 @@ def scales(run: Run) -> Floats:
     return np.asarray(dist.sigma * dist.D[:n] * run.box.shown[SLOPES, :n])
 
 
-def shape(run: Run, space: Space) -> Shape:
-    """The steps of the real variables, in the coordinates of the procedures."""
-    dist, free = run.dist, space.free
-    size = np.where(space.log, mean_and_stds(run)[0], 1.0)[free]
-    U = dist.U[: dist.n, : dist.n].copy() if dist.U.size else None
-    return Shape(free, scales(run) / size * ~space.integer[free], U)
+def sigma(run: Run) -> float:
+    """The overall step size, which starts at the largest of a run's first steps."""
+    return run.dist.sigma * run.dist.unit
+
+
+def covariance(run: Run) -> Floats:
+    dist, size = run.dist, run.tally.best_x.size
+    if dist.n < LEAST:  # not worth compiling for
+        root = dist.U[: dist.n, : dist.n] * scales(run)
+        with np.errstate(all="ignore"):
+            cov = root.T @ root
+    else:
+        cov = np.empty((dist.n, dist.n))
+        compiled(write_covariance)(dist, scales(run), np.zeros(dist.U.shape), cov)
+    if dist.n == size:
+        return cov
+    full = np.zeros((size, size))
+    full[np.ix_(run.box.free, run.box.free)] = cov
+    return full

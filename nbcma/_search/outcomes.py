@@ -3,6 +3,12 @@
 from math import inf
 from typing import Any
 
+import numpy as np
+
+from .._confirm import rule
+from .._confirm.rule import Confirmation
+from .._kernels.run import Run
+
 OUTCOMES = {
     "ftarget": (0, "Reached ftarget."),
     "ftol": (0, "Converged: the values agree to within ftol."),
@@ -13,6 +19,7 @@ OUTCOMES = {
     "maxiter": (2, "Reached the limit on generations. Set a larger maxiter to go on."),
     "nonfinite": (3, "The objective gave no finite value. Check it at x0, or change x0 or sigma0."),
     "maxtime": (4, "Reached maxtime. Raise it to go on."),
+    "unconfirmed": (5, "A run converged, and no single variable improves x."),
     "flat": (
         5,
         "The values are flat. If this is not the minimum, try a larger sigma0 or restarts.",
@@ -20,7 +27,7 @@ OUTCOMES = {
     "stagnation": (
         5,
         "The values stopped improving. Try restarts or a larger popsize;"
-        " for a noisy objective, noise=True or variant='lra-cma'; for an exact fit, ftarget.",
+        " for a noisy objective, noise=True.",
     ),
     "noeffect": (5, "The steps are too small to change x. Raise sigma0, or centre the variables."),
     "condition": (
@@ -33,17 +40,41 @@ OUTCOMES = {
     "callback": (99, "Stopped by the callback."),
 }
 RUNNING = {"success": False, "status": -1, "message": "Still running.", "stop": None}
-CONVERGED = frozenset({"ftol", "xtol", "precision", "fixed"})
-BUDGETS = frozenset({"maxfev", "maxiter", "maxtime"})
+_BUDGETS = "maxfev", "maxiter", "maxtime"
+_EVIDENCE = {
+    rule.BY_BOWL: " A parabola around x falls {:.1e} further, where {:.1e} would count.",
+    rule.BY_RETURN: " A second run came back to within {:.1e}, where {:.1e} would count.",
+}
+_NO_RETURN = (
+    " But the values around it are not those of a smooth bowl, and further runs did not come back:"
+    " the last ended {:.1e} away, where {:.1e} would do. x may be right. Give penalties as"
+    " constraints, centre any axis with a large offset, or compare with a call from another x0."
+)
 
 
-def outcome(stop: str, ftarget: float, converged: bool) -> dict[str, Any]:
-    """The verdict fields of a result. `converged` is whether its point is a confirmed minimum."""
-    status, message = OUTCOMES[stop]
-    converged = converged and (stop in CONVERGED or stop in BUDGETS)
-    if converged and status:
+def named(mask: Any) -> str:
+    """The first few variables in a mask."""
+    names = [f"x[{j}]" for j in np.flatnonzero(mask)]
+    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if names[6:] else "")
+
+
+def outcome(stop: str, own: Confirmation, run: Run) -> dict[str, Any]:
+    """The fields of a result that say how the search has ended."""
+    (status, message), claim, ftarget = OUTCOMES[stop], own.claim, run.tally.ftarget
+    budget, current = stop in _BUDGETS, not rule.improved(claim, run)
+    confirmed = own.verdict < rule.NO_CLAIM and current and (budget or not status)
+    confirmed &= stop != "ftarget"
+    if confirmed and budget:
         message += " The best point comes from a run that had converged."
-    if converged and ftarget > -inf:
+    if confirmed:
+        message += _EVIDENCE.get(own.verdict, "").format(abs(own.measured), claim.slack)
+    elif stop == "unconfirmed":
+        message += _NO_RETURN.format(abs(own.measured), claim.slack)
+    elif budget and claim.quality and current and own.verdict == rule.PENDING:
+        message += " A run had converged at x, which is not confirmed yet."
+    elif own.verdict == rule.NOISY and current:
+        message += f" At x it gave {claim.f:.9g} and then {own.poll.extra_f:.9g}."
+    if confirmed and ftarget > -inf:
         message += " ftarget was not reached: try restarts, or a smaller ftol and xtol."
-    success = stop == "ftarget" or (converged and ftarget == -inf)
+    success = stop == "ftarget" or (confirmed and ftarget == -inf)
     return {"success": success, "status": status, "message": message, "stop": stop}

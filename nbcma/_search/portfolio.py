@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.stopping import NOISE
 from .._native.jit import Floats
 from .._problem.settings import Settings
 from .._variants import Method, choice, resolve
-from .descent import descend
-from .probing import NOISE, Log, Procedure, evaluate
-from .sweep import separable, sweep
+from .bfgs import descend
+from .coordinates import separable, sweep
+from .procedure import Log, Procedure, evaluate
 
 _DESCENT = 4  # the fewest variables for which BFGS is quicker than the model
 _APPROACH = 10  # gradients before a sweep
@@ -50,7 +51,7 @@ class Portfolio:
 
     def explore(self, settings: Settings, log: Log, steps: Floats, wide: Floats) -> Procedure[None]:
         """Steps 1 to 3."""
-        space, x = settings.space, log.x
+        space, x = settings.space, settings.space.x0
         # Four times, since counts and rates often tie.
         values = (yield from evaluate(np.array([x] * 4), settings.popsize)).values.tolist()
         f, most = min(values), max(values)

@@ -1,85 +1,84 @@
 """IPOP and BIPOP (Hansen 2009): which run comes next."""
 
-import contextlib
-from dataclasses import dataclass
-from math import inf
-from typing import Any
-
-import numpy as np
+from math import exp, inf
 
 from .._checks import UNLIMITED
+from .._kernels.random import uniform
 from .._kernels.run import Run
-from .._native.jit import Floats
-from .._problem.settings import Settings
-from .._variants import Method
-from .assembly import plan
-from .runs import Start, age_limit
+from .._kernels.variables import Variables, copy
+from .._native.jit import Floats, kernel
+from .._native.structure import Structure, saved, structure
+
+# What a run is for. The last two begin at the best point: to go on from it, or to come back to it.
+FIRST, RESTART, FOLLOW_UP, RETURN = range(4)
 
 
-@dataclass
-class Schedule:
+@structure
+class Start(Structure):
+    """How a run begins."""
+
+    role: int = saved("start.role")
+    popsize: int = saved("start.popsize")
+    x: Floats = saved("start.x")
+    steps: Floats = saved("start.steps")
+    scale: float = saved("start.scale")  # on the steps
+    max_nfev: int = saved("start.max_nfev")
+
+
+@structure
+class Schedule(Structure):
     """The account of one search's restarts."""
 
-    doublings: int = 0
-    in_large: bool = True
-    began: int = 0  # nfev at the latest restart
-    spent_large: int = 0
-    spent_small: int = 0
-    popsize: int = 0  # of the latest restart
-    level: float = inf  # the lowest median at which a run ended: one lucky value cannot set it
+    bipop: int
+    most: int  # doublings; 0 without restarts
+    base: int  # the first population
+    largest: int = saved("restarts.largest")  # that the variant and the memory allow, if known
+    doublings: int = saved("restarts.doublings")
+    in_large: int = saved("restarts.in_large")
+    began: int = saved("restarts.began")  # nfev at the latest restart
+    spent_large: int = saved("restarts.spent_large")
+    spent_small: int = saved("restarts.spent_small")
+    # The lowest median at which a run ended: one lucky value cannot set it.
+    level: float = saved("restarts.level")
 
-    def remain(self, settings: Settings) -> bool:
-        return bool(settings.restarts) and self.doublings < settings.restarts.doublings
 
-    def limit(self, run: Run, popsize: int, patient: bool) -> None:
-        """Give a run up sooner: another is a better bet than one that crawls. Patience grows with
-        each doubling. A `patient` run may creep for as long as it gets anywhere."""
-        record, n = run.record, run.dist.n
-        record.max_crawl = inf if record.discrete else 1e6
-        if patient:
-            return
-        patience = 3.0 ** min(self.doublings, 10)
-        record.max_condition = 1e6 * patience
-        # With many points, C learns so fast that a healthy run shrinks it while sigma grows.
-        # Nor does sigma say much where the steps of integers are held up.
-        few = len(run.batch.keys) <= 10 + 2 * n
-        record.max_creep = 1e3 * patience if few and not record.discrete else inf
-        record.max_age = age_limit(n, popsize)
+@kernel
+def plain_start(start: Start, role: int, popsize: int, x: Floats, steps: Floats) -> None:
+    start.role, start.popsize, start.scale, start.max_nfev = role, popsize, 1.0, UNLIMITED
+    copy(x, start.x)
+    copy(steps, start.steps)
 
-    def gap(self, n: int) -> float:
-        """How many times its own progress a run may stay above an earlier one. A large run must
-        outlast a long valley, where progress is slow but steady."""
-        return 20.0 * n**2 if self.in_large else 20.0 + 2 * n
 
-    def _spent(self, nfev: int) -> tuple[int, int]:
-        used = nfev - self.began
-        if self.in_large:
-            return self.spent_large + used, self.spent_small
-        return self.spent_large, self.spent_small + used
-
-    def propose(self, settings: Settings, run: Run, steps: Floats, method: Method[Any]) -> Start:
-        """The run after the current one. This changes nothing, not even the generator."""
-        space, nfev, rng = settings.space, run.tally.nfev, np.random.default_rng(run.tally.rng)
-        x, width = space.x0.copy(), space.width
+@kernel
+def propose(own: Schedule, variables: Variables, run: Run, start: Start, given: int) -> None:
+    """The run after the current one. `given` is whether the steps are the user's."""
+    rng, nfev = run.tally.rng, run.tally.nfev
+    plain_start(
+        start, RESTART, own.base << min(own.doublings + 1, 40), variables.x0, variables.wide
+    )
+    for j in range(start.x.size):
+        left, width = variables.left[j], variables.right[j] - variables.left[j]
         # Default steps far below the width say that the bounds only stand for "any size".
-        boxed = width < (inf if space.sigma0 is not None else 5 * steps)
-        x[boxed] = rng.uniform(space.ends[0][boxed], space.ends[1][boxed])
-        if space.logs:
-            x[boxed & space.log] = space.x0[boxed & space.log] * np.exp(x[boxed & space.log])
-        x = np.clip(x, space.low, space.high)
-        large, small = self._spent(nfev)
-        lam, scale, max_nfev = settings.popsize * 2 ** (self.doublings + 1), 1.0, UNLIMITED
-        if settings.restarts.strategy == "bipop" and self.doublings and small < large:
-            u, v = rng.random(2)
-            lam = int(settings.popsize * 2.0 ** (self.doublings * u * u))
-            scale, max_nfev = 10 ** (-2 * v), nfev + large // 2
-        with contextlib.suppress(ValueError, MemoryError):
-            plan(settings, method, lam)
-            return Start(method, lam, x, steps, scale, max_nfev)
-        # A population that cannot grow stays.
-        return Start(method, self.popsize or settings.popsize, x, steps, scale, max_nfev)
+        if width < (inf if given else 5 * variables.wide[j]):
+            x = left + uniform(rng) * width
+            x = variables.x0[j] * exp(x) if variables.log[j] else x
+            start.x[j] = min(max(x, variables.low[j]), variables.high[j])
+    used = nfev - own.began
+    large, small = (
+        own.spent_large + used * own.in_large,
+        own.spent_small + used * (1 - own.in_large),
+    )
+    if own.bipop and own.doublings and small < large:
+        # The population is rounded to one of IPOP's, so that the two share their blank runs.
+        u = uniform(rng)
+        start.popsize = own.base << int(min(own.doublings, 40) * u * u + 0.5)
+        start.scale, start.max_nfev = exp(-4.605170185988092 * uniform(rng)), nfev + large // 2
+    start.popsize = min(start.popsize, own.largest or UNLIMITED)
 
-    def accept(self, start: Start, nfev: int) -> None:
-        self.spent_large, self.spent_small = self._spent(nfev)
-        self.began, self.in_large, self.popsize = nfev, start.max_nfev == UNLIMITED, start.popsize
-        self.doublings += self.in_large
+
+@kernel
+def accept(own: Schedule, start: Start, nfev: int) -> None:
+    own.spent_large += (nfev - own.began) * own.in_large
+    own.spent_small += (nfev - own.began) * (1 - own.in_large)
+    own.began, own.in_large = nfev, int(start.max_nfev == UNLIMITED)
+    own.doublings += own.in_large

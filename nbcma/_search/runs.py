@@ -1,203 +1,180 @@
-"""Beginning a run, handing over to it from the one before, and widening one."""
+"""Turning a blank run into the next one of a search, and letting a finished one go on."""
 
-from dataclasses import dataclass
-from math import inf, sqrt
-from typing import Any
+from math import inf, nan, sqrt
 
 import numpy as np
 
-from .._checks import UNLIMITED
-from .._kernels.distribution import measure
+from .._confirm.claim import Claim
+from .._kernels import bounds
 from .._kernels.run import Run
-from .._kernels.stopping import NONE, REPORTS
-from .._native.jit import Floats, compiled
-from .._problem.parsing import LARGEST
-from .._problem.settings import Settings
-from .._problem.space import Space
-from .._variants import Method
-from .assembly import blank
-from .mapping import box_table, mean_and_stds, to_search
-from .outcomes import CONVERGED
+from .._kernels.stopping import NONE
+from .._kernels.variables import HUGE, LARGEST, TINY, Variables, copy, fill
+from .._kernels.watching import column
+from .._native.calls import invoke_on
+from .._native.jit import kernel
+from .course import RUN, Course
+from .restarts import FOLLOW_UP, RESTART, RETURN, accept
+
+_LOG_STEP = 5.0
+_RESERVE = 0.2  # of the budget: the most that is kept to confirm the best point
 
 
-@dataclass
-class Start:
-    """How a run begins."""
-
-    method: Method[Any]
-    popsize: int
-    x: Floats
-    steps: Floats
-    scale: float = 1.0  # on the steps
-    max_nfev: int = UNLIMITED
-    correlation: Floats | None = None  # of the steps, as an upper triangular root
-    settled: bool = False  # whether the categories start at those of x, and not all alike
-
-
+@kernel
 def age_limit(n: int, lam: int) -> float:
     """Generations after which a run at CMA-ES's pace is given up."""
-    return 100 + 150 * (n + 3) ** 2 / sqrt(lam)
+    return 100 + 150 * (n + 3) * (n + 3) / sqrt(lam)
 
 
-def _start_categories(run: Run, space: Space, start: Start) -> None:
-    own, counts = run.categories, space.width[space.choices].astype(int)
-    own.columns[:], own.first[:] = space.choices, space.low[space.choices]
-    own.starts[1:], own.delta, own.Delta = counts.cumsum(), 1.0, 1.0
-    own.q[:] = np.repeat(own.alpha / (counts - 1) if start.settled else 1 / counts, counts)
-    chosen = run.box.template[own.columns] = np.rint(start.x[own.columns])
-    if start.settled:
-        own.q[own.starts[:-1] + (chosen - own.first).astype(int)] = 1 - own.alpha
+@kernel
+def deadline(run: Run) -> int:
+    """The evaluations after which the best point matters more than further restarts."""
+    n, maxfev = run.dist.n, run.tally.maxfev
+    return maxfev - int(min(_RESERVE * maxfev, 500 * n + 50 * n * n))
 
 
-def _start_shape(run: Run, root: Floats) -> None:
-    dist, n = run.dist, run.dist.n
-    scale = 1.0 if dist.triangular else float(np.exp(np.log(root.diagonal()).mean()))
-    dist.U[:n, :n], dist.sigma = root / scale, dist.sigma * scale
-    compiled(measure)(dist)
+@kernel
+def _write_column(run: Run, variables: Variables, i: int, step: float) -> None:
+    """Of `Box.table`. The bent margins follow the steps, so units do not matter."""
+    table, j = run.box.table, run.box.free[i]
+    low, high, logarithmic = variables.left[j], variables.right[j], variables.log[j]
+    margin, widest = min((high - low) / 2, step / 8), max((high - low) / 3, 1 / LARGEST)
+    table[bounds.LOW, i], table[bounds.HIGH, i] = low, high
+    table[bounds.BEND, i] = 0.25 / max(margin, 1 / LARGEST)
+    whole = variables.integer[j]  # integers are clipped, not mirrored or bent
+    table[bounds.MIRROR_LOW, i] = -inf if whole else low - margin
+    table[bounds.MIRROR_HIGH, i] = inf if whole else high + margin
+    table[bounds.STRAIGHT_LOW, i] = -inf if whole else low + margin
+    table[bounds.STRAIGHT_HIGH, i] = inf if whole else high - margin
+    # Towards 0 a logarithm loses all effect, and nothing else would hold its steps.
+    table[bounds.WIDEST, i] = min(widest, max(step, _LOG_STEP)) if logarithmic else widest
+    table[bounds.ORIGIN, i] = variables.x0[j] * logarithmic
+    table[bounds.FLOOR, i] = max(variables.low[j], TINY if logarithmic else -inf)
+    table[bounds.CEILING, i] = min(variables.high[j], HUGE if logarithmic else inf)
 
 
-def new_run(settings: Settings, start: Start) -> Run:
-    space, limits = settings.space, settings.limits
-    run = blank(settings, start.method, start.popsize)
-    dist, record, tally, n = run.dist, run.record, run.tally, space.n
-    steps = start.steps
-    if space.mapped:
-        run.box.table[:], run.box.template[:] = box_table(space, steps), space.x0
-        if space.choices.size:
-            _start_categories(run, space, start)
-        run.margin.cell[:] = np.rint(start.x[space.free[run.box.integers]])
-        steps = steps[space.free]
-    dist.mean[:n] = record.best[:n] = to_search(run, start.x)
-    dist.D[:n] = dist.sigma0[:n] = record.x_unit[:n] = steps
-    dist.sigma = dist.widest = start.scale
-    dist.unit = max(steps.tolist(), default=0.0)
-    run.batch.workers = settings.workers
-    dist.stds[:n] = steps if start.scale == 1.0 else start.scale * steps
-    if start.correlation is not None and dist.U.size:
-        _start_shape(run, start.correlation)
-    record.ftol, record.xtol, record.max_nfev = limits.ftol, limits.xtol, start.max_nfev
-    record.max_age = inf if limits.given else age_limit(n, start.popsize)
-    tally.maxfev, tally.maxiter, tally.ftarget = limits.maxfev, limits.maxiter, limits.ftarget
-    for name in ("equal", "source", "sign", "limit") if settings.constraints else ():
-        getattr(run.penalty, name)[:] = getattr(settings.constraints, name)
-    return run
+@kernel
+def map_start(course: Course, run: Run) -> None:
+    """The part of `begin` for bounds and kinds of variable."""
+    variables, start, box, own = course.variables, course.start, run.box, run.categories
+    copy(variables.x0, box.template)
+    for i in range(run.dist.n):
+        _write_column(run, variables, i, start.steps[box.free[i]])
+        run.dist.mean[i] = nan
+    bounds.encode(box, start.x, run.dist.mean, run.dist.mean)
+    for k in range(box.integers.size):
+        run.margin.cell[k] = np.rint(start.x[box.free[box.integers[k]]])
+    for k in range(own.columns.size):
+        j, first, end = own.columns[k], own.starts[k], own.starts[k + 1]
+        box.template[j], own.first[k] = np.rint(start.x[j]), variables.low[j]
+        chosen = first + int(box.template[j] - own.first[k])
+        for c in range(first, end):  # a run from the best point starts at its choices
+            settled = 1 - own.alpha if c == chosen else own.alpha / (end - first - 1)
+            own.q[c] = settled if start.role >= FOLLOW_UP else 1 / (end - first)
 
 
+@kernel
 def carry_over(old: Run, new: Run) -> None:
     """Hand what lasts over a whole search to its next run."""
-    for before, after, numbers, arrays in (
-        (old.tally, new.tally, "nit nfev best_f profiling tick", "best_x rng times"),
-        (
-            old.penalty.standing,
-            new.penalty.standing,
-            "maxcv value any_finite usual",
-            "ctol g amount count",
-        ),
-    ):
-        for name in numbers.split():
-            setattr(after, name, getattr(before, name))
-        for name in arrays.split():
-            getattr(after, name)[:] = getattr(before, name)
-
-
-def widen(run: Run, method: Method[Any], steps: Floats) -> None:
-    """Make a converged run's steps a thousand times as long, or 1e-4 of `steps` if that is more,
-    but no longer than 0.3 of them. It keeps the shape that it has learnt."""
-    dist, record, n = run.dist, run.record, run.dist.n
-    real = record.continuous[:n] > 0
-    shares = np.maximum(dist.stds[:n] / steps, 1e-300)
-    wanted = max(1e3, 1e-4 / shares[real].max())
-    factors = np.where(real, np.clip(0.3 / shares, 1.0, wanted), 1.0)
-    dist.sigma *= factors.max()
-    dist.D[:n] *= factors / factors.max()
-    dist.stds[:n] *= factors
-    if dist.U.size:  # a single axis may have vanished
-        dist.U[range(n), range(n)] += 1e-4 * dist.norms[:n]
-    dist.condition, dist.rounded = 0.0, 0
-    run.penalty.claimed[:], run.penalty.retested = run.penalty.gamma, 1
-    _reopen(run)
-    method.reopen(run)
-
-
-def deepen(run: Run, space: Space) -> None:
-    """Let a converged run go on, with the tolerances of one that begins where it stands."""
-    record, n = run.record, run.dist.n
-    size = abs(mean_and_stds(run)[0][space.free]) * ~space.log[space.free]
-    unit = np.maximum(10 * run.dist.stds[:n], 0.01 * size)
-    record.x_unit[:n] = np.minimum(record.x_unit[:n], unit)
-    record.max_unit = record.max_unit or record.f_unit
-    record.f_unit = min(
-        record.f_unit, max(100 * (run.batch.median - run.batch.low), abs(run.batch.low))
+    before, after, was, now = old.tally, new.tally, old.penalty.standing, new.penalty.standing
+    after.nit, after.nfev, after.best_f = before.nit, before.nfev, before.best_f
+    after.maxfev, after.maxiter, after.ftarget = before.maxfev, before.maxiter, before.ftarget
+    after.profiling, after.tick = before.profiling, before.tick
+    new.record.f_unit, new.record.error = old.record.f_unit, old.record.error
+    new.record.max_unit = old.record.max_unit or old.record.f_unit
+    copy(old.record.x_unit, new.record.x_unit)
+    copy(before.best_x, after.best_x)
+    for k in range(after.rng.size):
+        after.rng[k] = before.rng[k]
+    for k in range(after.times.size):
+        after.times[k] = before.times[k]
+    now.maxcv, now.value, now.any_finite, now.usual = (
+        was.maxcv,
+        was.value,
+        was.any_finite,
+        was.usual,
     )
-    _reopen(run)
+    for k in range(now.g.size):
+        now.ctol[k], now.g[k] = was.ctol[k], was.g[k]
+        now.amount[k], now.count[k] = was.amount[k], was.count[k]
 
 
-def extend(run: Run) -> None:
-    run.record.age = run.record.trail_next = 0
-    _reopen(run)
+@kernel
+def set_patience(course: Course, run: Run) -> None:
+    """When the run is given up. Among restarts that is sooner, as another is a better bet than one
+    that crawls. Patience grows with each doubling."""
+    record, n, schedule = run.record, run.dist.n, course.schedule
+    record.ftol, record.xtol = course.ftol, course.xtol
+    record.max_age = inf if course.budgeted else age_limit(n, course.popsize)
+    # How many times its own progress it may stay above an earlier run. A large one must outlast a
+    # long valley, where progress is slow but steady.
+    record.max_gap = 20.0 * n * n if schedule.in_large else 20.0 + 2 * n
+    if course.role >= FOLLOW_UP:
+        record.max_gap = 1e3 * n * n
+    elif schedule.most:
+        record.max_crawl = inf if record.discrete else 1e6
+    # The first run of "auto" is patient: fits need long in their valleys.
+    if schedule.most and course.role < FOLLOW_UP and (course.nrestarts or not course.auto):
+        patience = float(3 ** min(schedule.doublings, 10))
+        record.max_condition, record.max_age = 1e6 * patience, age_limit(n, course.popsize)
+        # With many points, C learns so fast that a healthy run shrinks it while sigma grows.
+        # Nor does sigma say much where the steps of integers are held up.
+        few = run.batch.keys.size <= 10 + 2 * n
+        record.max_creep = 1e3 * patience if few and not record.discrete else inf
+    if run.on_compare and course.budgeted and (course.auto or not schedule.most):
+        record.endurance = record.max_age = inf  # the average still improves
+        record.max_creep = record.max_crawl = inf
 
 
-def _reopen(run: Run) -> None:
-    record = run.record
+@kernel
+def begin(course: Course, run: Run) -> None:
+    """Make a blank or unused run the one that `course.start` describes."""
+    variables, start, dist, record = course.variables, course.start, run.dist, run.record
+    own, role, largest = course.confirmation, course.start.role, 0.0
+    if role == RESTART:
+        accept(course.schedule, start, run.tally.nfev)
+        course.nrestarts += 1
+    course.phase, course.role, course.popsize, own.own_run = RUN, role, start.popsize, 0
+    if course.on_map:
+        invoke_on(course.on_map, course, run)
+    for j in range(variables.x0.size):
+        largest = max(largest, 0.0 if variables.log[j] else abs(variables.x0[j]))
+    dist.sigma, dist.widest, dist.unit = start.scale, start.scale, 0.0
+    for i in range(dist.n):
+        j = column(run, i)
+        step = dist.D[i] = dist.sigma0[i] = start.steps[j]
+        record.best[i] = dist.mean[i] = dist.mean[i] if course.on_map else start.x[j]
+        dist.stds[i], dist.unit = start.scale * step, max(dist.unit, step)
+        # A sigma0 of 1e12, or a box of ±1e20, says nothing about the accuracy that is wanted.
+        size = (0.0 if variables.log[j] else abs(variables.x0[j])) or max(1.0, largest)
+        # A run from the best point has small steps, but the tolerances of the one before.
+        again = min(record.x_unit[i], 1e3 * step)
+        record.x_unit[i] = again if role >= FOLLOW_UP else min(step, 1e3 * size)
+    record.max_nfev = start.max_nfev
+    if role < FOLLOW_UP:
+        record.f_unit = record.error = 0.0
+    if role == FOLLOW_UP:
+        record.best_f = own.claim.f
+    if role != RETURN:
+        fill(course.probes.near, inf)
+    if not (run.on_compare or run.on_penalize):
+        record.earlier = own.claim.f if role >= FOLLOW_UP else course.schedule.level
+    if course.auto and role < FOLLOW_UP and run.tally.nfev < deadline(run) and not run.on_compare:
+        record.max_nfev = min(record.max_nfev, deadline(run))
+    set_patience(course, run)
+
+
+@kernel
+def deepen(run: Run, variables: Variables, claim: Claim) -> None:
+    """Let a converged run go on, with the tolerances of one that begins where it stands."""
+    record, batch = run.record, run.batch
+    for i in range(run.dist.n):
+        j = column(run, i)
+        size = 0.0 if variables.log[j] else abs(claim.x[j])
+        record.x_unit[i] = min(record.x_unit[i], max(10 * run.dist.stds[i], 0.01 * size))
+    record.max_unit = record.max_unit or record.f_unit
+    unit = max(100 * (batch.median - batch.low) * (not record.discrete), abs(batch.low))
+    record.f_unit = min(record.f_unit, unit or record.f_unit)
     record.report, record.best_age = NONE, record.age
     record.streak = record.close = record.flat = record.resting = record.trail_size = 0
-    record.recent[:] = record.least_sigma = inf
-
-
-def limit_units(run: Run, space: Space, steps: Floats) -> None:
-    """A sigma0 of 1e12, or a box of ±1e20, says nothing about the accuracy that is wanted."""
-    size = abs(space.flat.x0)
-    if 1e3 * min(size.tolist()) < run.dist.unit:
-        size = np.minimum(size, LARGEST)
-        size[size == 0] = max(1.0, size.max())
-        run.record.x_unit[: space.n] = np.minimum(steps, 1e3 * size)[space.free]
-
-
-def keep_units(old: Run, new: Run) -> None:
-    """A run from the best point has small steps, but the tolerances of the one before."""
-    record, n = new.record, new.dist.n
-    record.best_f, record.f_unit = new.tally.best_f, old.record.f_unit
-    record.error = old.record.error
-    record.x_unit[:n] = np.minimum(old.record.x_unit[:n], 1e3 * record.x_unit[:n])
-
-
-def _tolerances(settings: Settings, run: Run, steps: Floats, x: Floats) -> Floats:
-    flat, space, stds = settings.flat, settings.space, mean_and_stds(run)[1]
-    assert flat.constraints
-    if run.tally.best_f <= run.tally.ftarget:  # no check follows, so wide steps must excuse nothing
-        stds = np.zeros(stds.size)
-    logs = space.log & ~flat.space.log
-    return flat.constraints.tolerances(flat.space, space.flatten(x), steps, stds, logs)
-
-
-def _misses(settings: Settings, run: Run, ctol: Floats) -> bool:
-    """Whether the best point misses these tolerances. If so it is given up, and they hold."""
-    assert settings.constraints
-    tally, standing = run.tally, run.penalty.standing
-    if tally.best_f < inf and (settings.constraints.violations(standing.g) > 2 * ctol).any():
-        standing.value, tally.best_f, run.penalty.run_f = tally.best_f, inf, inf
-        standing.ctol[:] = ctol
-        return True
-    return False
-
-
-def feasible_by_itself(settings: Settings, run: Run, steps: Floats) -> bool:
-    """Give up a best point that has passed only by the tolerances of another place."""
-    return not _misses(settings, run, _tolerances(settings, run, steps, run.tally.best_x))
-
-
-def still_feasible(settings: Settings, run: Run, steps: Floats) -> bool:
-    """Take the constraints' tolerances anew, and give up the best point if it misses them. They are
-    those at that point, or where the run has converged if that is lower."""
-    constraints, tally, standing = settings.constraints, run.tally, run.penalty.standing
-    assert constraints
-    converged = REPORTS[run.record.report] in CONVERGED
-    lower = converged and run.batch.low < tally.best_f > tally.ftarget
-    kept = not lower or feasible_by_itself(settings, run, steps)
-    x = mean_and_stds(run)[0] if lower else tally.best_x
-    standing.ctol[:] = ctol = _tolerances(settings, run, steps, x)
-    if not kept or _misses(settings, run, ctol):
-        return False
-    if tally.best_f < inf and constraints.ctol is None:  # no change for a small excess
-        np.maximum(ctol, constraints.violations(standing.g), out=standing.ctol)
-    return True
+    record.least_sigma = inf
+    fill(record.recent, inf)

@@ -1,132 +1,135 @@
 """The search behind `Optimizer` and `minimize`: it hands out points and takes their values.
 
-Points come from one of three sources: a single point (x0 or the final mean), a procedure that
-probes, or a generation of the current run. After each batch `decide` works out which is next.
+The kernels in `phases.py` lead it. This driver adds what they cannot do: it supplies blank runs,
+and runs the phases that are written in Python.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from math import inf
+from typing import Any
 
 import numpy as np
 
-from .._kernels import features, loop
+from .._confirm.rule import NO_CLAIM, NOISY
+from .._kernels import loop
+from .._kernels.distribution import measure
 from .._kernels.run import Run
-from .._kernels.tally import LIMITS, limit_met
 from .._native.calls import direct
 from .._native.clock import clock
-from .._native.jit import Floats, Words
+from .._native.jit import Floats, Words, compiled
 from .._problem.settings import Settings
-from . import first_steps, mapping
-from .check import check
-from .course import Course, Ends
-from .findings import Brief, Finding
+from .._variants import Method, choice, resolve
+from . import assembly, feasibility, mapping, phases, runs
+from .course import BEGIN, EXPLORE, FTARGET, PROJECT, RESTART, REVIEW, RUN, STOPS, Course
 from .injection import inject, match_rows
-from .outcomes import CONVERGED
 from .portfolio import Portfolio
-from .probing import Log, Probed, Probing, Procedure
-from .restarts import Schedule
-from .runs import (
-    Start,
-    carry_over,
-    deepen,
-    extend,
-    feasible_by_itself,
-    keep_units,
-    limit_units,
-    new_run,
-    still_feasible,
-    widen,
-)
-from .verdict import (
-    Action,
-    Ending,
-    Verdict,
-    assumed_unit,
-    finest_slack,
-    near_zero,
-    unsettled,
-    worth_pairs,
-)
+from .procedure import Log, Probed, Probing, Procedure
+from .projection import project
+from .restarts import FIRST, RETURN, plain_start
+
+Loop = Callable[[Course, Run, int], bool]
+
+
+@dataclass
+class Finder:
+    """The distribution of the run that found the claim, once another has taken its place."""
+
+    mean: Floats = field(default_factory=lambda: np.zeros(0))
+    sigma: float = 0.0
+    stds: Floats = field(default_factory=lambda: np.zeros(0))
+    cov: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 class Search:
     def __init__(self, settings: Settings, words: Words) -> None:
-        space = settings.space
         self.given = self.settings = settings  # they differ once "auto" has noticed noise
-        self.method, self.portfolio = settings.method, Portfolio()
-        chosen = space.sigma0 is None
-        steps, warm = (first_steps.guess(space.flat), False) if chosen else first_steps.given(space)
-        self.course, self.ends = Course(steps, steps, warm), Ends(started=not settings.ends)
-        self.schedule, self.verdict = Schedule(), Verdict()
-        self.log = Log("survey" if chosen and first_steps.needs_survey(space.flat) else "")
-        if settings.auto and not space.fixed and not self.log.name:
-            self.log = Log("explore", space.x0)
-        self.log.seed = int(words[0]) >> 1
-        self.stop: str | None = None
-        self.interrupted: str | None = None  # a criterion of the caller's: maxtime or callback
+        self.method: Method[Any] = settings.method
+        self.run = run = assembly.blank_run(settings, settings.method, settings.popsize)
+        self.course = course = assembly.blank_course(settings)
+        self.adapted = tuple(self.method.adapted(run))  # the variant's columns of the history
+        self.portfolio, self.log = Portfolio(), Log()
+        self.finder: Finder | None = None
         self.observer: Callable[[], None] | None = None  # called after each generation
-        self.epoch = 0  # counts the changes of the distribution that are not updates
+        self.epoch = 0  # counts the runs
         self._probing: Probing | None = None
-        self._single: Floats | None = None
-        self.probed: Floats | None = None  # for the observer: the values, if they are of probes
-        self.run: Run
-        start = Start(self.method, settings.popsize, space.x0, steps, correlation=space.correlation)
-        self.begin(start, first=True)
-        self.run.tally.rng[:], self.run.tally.best_x[:] = words, space.x0
+        self._tell, self._decide = direct(phases.tell), direct(phases.decide)
+        tally, limits = run.tally, settings.limits
+        tally.maxfev, tally.maxiter, tally.ftarget = limits.maxfev, limits.maxiter, limits.ftarget
+        tally.rng[:], self.log.seed = words, int(words[0]) >> 1 if settings.auto else 0
+        direct(phases.prepare)(course, run)
+        if course.warm:
+            assembly.connect_survey(course)
+            self._start_shape()
         if settings.constraints:
-            self.log.g = np.zeros(settings.constraints.equal.size)
-            self._rescale_constraints()
+            if course.on_survey:
+                course.survey.usable[:] = feasibility.usable(settings, course.variables.steps)
+            self.rescale_constraints()
+
+    def give_back(self) -> None:
+        assembly.give_back(self.run)
+        assembly.give_back(self.course)
 
     # Asking and telling.
 
     @property
+    def stop(self) -> str | None:
+        return STOPS[self.course.stop]
+
+    @property
     def sampling(self) -> bool:
         """Whether the next points are a generation of the run."""
-        return self._single is None and not self.log.name
+        return phases.sampling(self.course)
 
     @property
-    def _whole(self) -> bool:
-        """Whether every batch has `popsize` rows."""
-        return self.method.whole_batches and not self.settings.auto
+    def _in_python(self) -> bool:
+        return self.course.phase in (EXPLORE, PROJECT) and not self.course.final.due
 
-    @property
-    def drawn(self) -> bool:
-        """Whether points from the generator wait for their values."""
-        return bool(self.run.batch.end) and self._single is None
+    def _write(self) -> None:
+        batch = self.run.batch
+        if self._in_python and (points := self._procedure().points()) is not None:
+            batch.X[: len(points)] = self.settings.space.unflatten(points, self.settings.space.x0)
+            batch.start, batch.cursor, batch.end = 0, 0, len(points)
+        else:
+            direct(phases.ask)(self.course, self.run)
+
+    def ask(self) -> Floats:
+        """The points that wait for values, as a view. They are chosen if there are none."""
+        batch, tally = self.run.batch, self.run.tally
+        if not batch.end and self.course.filled and not self.sampling:
+            # Samples fill the promised rows. They leave the search's own generator alone.
+            words = tally.rng.copy()
+            tally.rng[:] ^= np.random.default_rng(tally.nit).bit_generator.random_raw(4)
+            self.draw()
+            samples, tally.rng[:] = batch.X[: batch.lam].copy(), words
+            self._write()
+            batch.X[batch.end : batch.lam], batch.end = samples[batch.end :], batch.lam
+        elif not batch.end:
+            self._write()
+        return batch.X[batch.start : batch.end]
 
     def required(self) -> Floats | None:
         """The particular points that the search waits for, unless it is `sampling`."""
-        if self._single is not None:
-            return self._single[None]
-        points = self._procedure().points() if self.log.name else None
-        return None if points is None else self.settings.space.unflatten(points, self.log.x)
+        if self.sampling:
+            return None
+        self._write()
+        end, self.run.batch.end = self.run.batch.end, 0
+        return self.run.batch.X[:end].copy()
 
-    def ask(self) -> Floats:
-        """The points that wait for values, as a view. They are drawn if there are none."""
-        batch = self.run.batch
-        if not batch.end:
-            required = self.required()
-            if self._single is None:
-                self._draw(self.run)
-            if required is not None:  # the batch is filled up, if its size is promised
-                filled = self._whole and self._single is None
-                batch.X[: len(required)], batch.start, batch.cursor = required, 0, 0
-                batch.end = batch.lam if filled else len(required)
-                # A sample could become the best point by luck, far along a valley and unchecked.
-                if filled and self.log.name == "check":
-                    batch.X[len(required) : batch.end] = required[-1]
-        return batch.X[batch.start : batch.end]
+    def far(self, x: Floats) -> bool:
+        """Whether x is a probe that lies far from the points around which it is taken."""
+        probes = self.course.probes
+        return bool((abs(x - probes.centre) > probes.near).any())
 
     def draw(self) -> None:
         """Put a new generation into the batch, whatever is required."""
-        self._draw(self.run)
+        direct(loop.ask)(self.run)
 
     def withdraw(self, forget: bool = False) -> None:
-        """Take back a generation that waits. It will be drawn again, unless it is forgotten."""
+        """Take back a batch that waits. A generation will be drawn again, unless forgotten."""
         batch = self.run.batch
         if batch.end and not batch.start:
-            if self._single is None and not forget:
+            if self.sampling and not forget:
                 self.run.tally.rng[:] = batch.rng_before
             batch.end = 0
 
@@ -141,356 +144,186 @@ class Search:
         if points is not None and isinstance(rows, list):
             for i in foreign:
                 inject(run, self.method, rows[i], points[i])
-        batch.values[rows] = values
-        if self._single is None and not self.log.name:
-            self._learn(run)
-            self._after_generations()
-        else:
-            self.answer(self.count())
+        batch.values[rows], nit = values, run.tally.nit
+        self._tell(self.course, run)
+        self._told(nit)
 
-    def cycle(
-        self, compiled_loop: Callable[[Run, int], None], seconds: float, pause: Callable[[], int]
-    ) -> None:
-        """Ask, evaluate and tell in compiled code, for so many seconds or until the run halts.
-
-        The observer sees each generation that `pause` names. Points that are not a generation of
-        the run are only evaluated there.
-        """
-        run, batch, tally = self.run, self.run.batch, self.run.tally
-        deadline = clock() + int(1e9 * seconds)
-        if not self.sampling:
-            self.ask()
-            run.pause = loop.NO_TELL
-            compiled_loop(run, deadline)
-            if batch.cursor == batch.end:
-                self.tell(batch.values[: batch.end])
-            return
+    def cycle(self, step: Loop, seconds: float, pause: Callable[[], int]) -> None:
+        """Ask, evaluate and tell in compiled code, for so many seconds or until the search ends.
+        The observer sees each generation that `pause` names."""
+        course, until = self.course, clock() + int(1e9 * seconds)
         while True:
-            before, run.pause = tally.nfev, pause()
-            compiled_loop(run, deadline)
-            if tally.nfev == before or self._after_generations() or clock() > deadline:
+            run = self.run
+            if course.phase in (EXPLORE, PROJECT):
+                self.ask()
+            if self.observer:
+                run.pause = pause()
+            nit = run.tally.nit
+            if step(course, run, until):
+                self._told(nit)
+            elif course.stop in (0, FTARGET) and not run.batch.end:
+                self.decide()
+            if course.stop or clock() > until:
                 return
 
-    def _after_generations(self) -> bool:
-        """Returns whether there was something to decide."""
-        run = self.run
-        if self.observer and not run.batch.end:
+    def _told(self, nit: int) -> None:
+        course, run = self.course, self.run
+        if self._probing and (rows := course.probed):
+            self._probing.answer(Probed(run.batch.values[:rows], self._G(rows)))
+        if self.observer and run.tally.nit != nit and not run.batch.end:
             self.observer()
-        if run.halted or self.stop or self.interrupted:
-            self.verdict.closed = False
+        if (
+            course.phase != RUN
+            or run.halted
+            or course.stop
+            or course.interrupted
+            or run.tally.nit == nit
+        ):
             self.decide()
-            return True
-        return False
 
-    def learn(self) -> None:
-        """Update from a generation that the caller has put into the batch, and has counted."""
-        self.run.tally.nfev -= self.run.batch.end
-        self._learn(self.run)
-        self._after_generations()
+    def _G(self, rows: int) -> Floats:
+        return self.run.penalty.G[:rows] if self.run.on_penalize else np.zeros((rows, 0))
 
-    def count(self) -> Probed:
-        """Enter the batch's values into the tally, without learning from them."""
-        run, batch, before = self.run, self.run.batch, self.run.tally.best_f
-        kept = self.settings.noise and before < inf
-        if aside := kept and self.log.name == "check":  # the newest point wins, but not a probe
-            standing = run.penalty.standing
-            point = run.tally.best_x.copy(), standing.g.copy(), standing.maxcv
-        direct(features.count_feasible if run.on_penalize else loop.count)(run)
-        if kept:
-            run.tally.best_f = before  # a lucky value must not reach ftarget
-        if aside:
-            run.tally.best_x[:], standing.g[:], standing.maxcv = point
-        end, batch.end = batch.end, 0
-        return Probed(
-            batch.values[:end], run.penalty.G[:end] if run.on_penalize else np.zeros((end, 0))
-        )
+    # Values that come one by one.
 
-    def answer(self, probed: Probed) -> None:
-        """Take what the `required` points gave, once they are counted."""
-        if self._single is not None:
-            self._answer_single(self._single, float(probed.values[0]), probed.G[0])
-        else:
-            self._procedure().answer(probed)
-            self.run.tally.nit += 1
-            if self.observer:
-                self.probed = probed.values
-                try:
-                    self.observer()
-                finally:
-                    self.probed = None
-        self.decide()
+    def _load(self, X: Floats, probed: Probed) -> None:
+        batch, rows = self.run.batch, len(X)
+        batch.X[:rows], batch.values[:rows], self._G(rows)[:] = X, probed.values, probed.G
+        batch.start, batch.end = 0, rows
 
-    def _answer_single(self, x: Floats, value: float, g: Floats) -> None:
-        run, ends, constraints = self.run, self.ends, self.settings.constraints
-        self._single = None
-        if not ends.started:
-            ends.started, run.record.best_f = True, value
-            return
-        ends.closed_at, ends.final_x, ends.final_f = run.tally.nit, x.copy(), value
-        if constraints:
-            violations = constraints.violations(g)
-            ends.final_maxcv = float(violations.max(initial=0.0))
-            ends.final_f = value if (violations <= run.penalty.standing.ctol).all() else inf
+    def enter(self, x: Floats, value: float, g: Floats) -> float:
+        """Count a point, without learning from it. Returns its value, or inf if that is no use."""
+        self._load(x[None], Probed(np.array([value]), g[None]))
+        direct(phases.count)(self.course, self.run)
+        self.run.batch.end = 0
+        return float(self.run.batch.values[0])
+
+    def answer(self, X: Floats, probed: Probed) -> None:
+        """Take what the `required` points gave, once they have been entered."""
+        run, nit = self.run, self.run.tally.nit
+        self._load(X, probed)
+        run.batch.counted = 1
+        self._tell(self.course, run)
+        run.batch.counted = 0
+        self._told(nit)
+
+    def learn(self, X: Floats, probed: Probed, Z: Floats, Y: Floats, foreign: list[bool]) -> None:
+        """Update from a generation of entered points, which have these steps."""
+        batch, (lam, n) = self.run.batch, Z.shape
+        batch.Z[:lam, :n], batch.Y[:lam, :n], batch.injected[:lam] = Z, Y, foreign
+        self.answer(X, probed)
 
     # Deciding.
 
     def decide(self) -> None:
         """Work out what comes next, and set `stop` if nothing does."""
-        run, ends = self.run, self.ends
-        if not ends.started:
-            self._single, self.stop = self.settings.space.x0, None
-            return
-        self.stop = stop = self._next()
-        run = self.run
-        tally = run.tally
-        if not stop:
-            return
-        if stop != "ftarget" and stop != "callback" and tally.best_f == inf and tally.nfev:
-            self.stop = "infeasible" if run.penalty.standing.any_finite else "nonfinite"
-        due = self.settings.ends and tally.nit and ends.closed_at != tally.nit
-        if due and stop not in ("ftarget", "callback") and tally.nfev < tally.maxfev:
-            self.withdraw()
-            if not run.batch.end:
-                self._single, self.stop = (
-                    self.noisy_answer() if self.settings.noise else self.mean,
-                    None,
-                )
-
-    def _limit(self, needed: int) -> str | None:
-        return LIMITS[limit_met(self.run.tally, needed)] or self.interrupted
-
-    def _next(self) -> str | None:
+        course = self.course
         while True:
-            run, finding = self.run, None
-            if self._limit(0) == "ftarget" and not self._rescale_constraints():
-                return "ftarget"
-            if self.interrupted == "callback":
-                return "callback"
-            if self.log.name:
-                probing = self._procedure()
-                if (points := probing.points()) is not None:
-                    rows = run.batch.lam if self._whole else len(points)
-                    return self._limit(rows + self.settings.noise)
-                name, self._probing, self.log = (
-                    self.log.name,
-                    None,
-                    Log(g=self.log.g, seed=self.log.seed),
-                )
-                if name == "survey":
-                    self._begin_surveyed(*probing.finding)
-                    continue
-                if name == "explore" or (self.settings.auto and not probing.finding.repeatable):
-                    self._begin_explored(noisy=name != "explore")
-                    continue
-                finding = probing.finding
-            if not run.record.report:
-                return self._limit(run.needed)
-            if not (
-                self.verdict.closed and (self.settings.noise or self.verdict.covers(run.tally))
-            ):
-                self._review(finding)
-            elif stop := self._restart():
-                return stop
-
-    def _review(self, finding: Finding | None) -> None:
-        settings, run, verdict, steps = self.settings, self.run, self.verdict, self.course.steps
-        if not (finding or verdict.converged(run.tally)):
-            self._rescale_constraints()
-        elif finding and settings.constraints and not feasible_by_itself(settings, run, steps):
-            verdict.stop = ""
-        if settings.noise:
-            x = self.mean if not finding else settings.space.unflatten(finding.x).copy()
-            action = verdict.review_noisy(settings, run, steps, self.method.collapses, x, finding)
-        else:
-            x = run.tally.best_x.copy()
-            last = not (self.schedule.remain(settings) or self.course.box_due or self.course.warm)
-            # The restarts of "auto" never end, so the best point gets a try after each large run.
-            last |= settings.auto and self.schedule.in_large and not self.course.follow_up
-            action = verdict.review(settings, run, steps, self.method.collapses, last, finding)
-        tally = run.tally
-        if action is Action.CHECK and settings.noise:
-            self.log = Log("check", self.mean, inf, run.penalty.standing.g.copy())
-        elif action is Action.CHECK:
-            self.log = Log(
-                "check", tally.best_x.copy(), tally.best_f, run.penalty.standing.g.copy()
-            )
-        elif action is Action.RETEST:
-            self.epoch += 1
-            widen(run, self.method, steps[settings.space.free])
-        elif action is Action.DEEPEN:
-            deepen(run, settings.space)
-        elif action is Action.EXTEND:
-            extend(run)
-        elif action is Action.RESCALE:
-            assert finding
-            assert finding.gauge
-            steps = self.course.steps = finding.gauge.steps
-            start = Start(self.method, settings.popsize, x, steps, settled=True)
-            self.begin(start, follow_up=True)
-            self.run.record.f_unit = self.run.record.max_unit = finding.gauge.unit
-        elif action is Action.FOLLOW_UP:
-            assert finding
-            if settings.noise and finding.lowest:
-                x = settings.space.unflatten(finding.lowest[1]).copy()
-            steps, free = finding.steps.copy(), settings.space.free
-            if run.on_penalize and self.course.follow_up and run.penalty.run_f == inf:
-                # The last try has left the feasible set for good.
-                shorter = np.minimum(steps[free], 0.1 * run.dist.sigma0[: free.size])
-                steps[free] = np.where(settings.space.integer[free], steps[free], shorter)
-            steps = np.maximum(steps, 1e-12 * np.where(settings.space.log, 1.0, abs(x)))
-            if finding.vanished is not None:
-                x[finding.vanished], steps = settings.space.x0[finding.vanished], self.course.steps
-            self.begin(Start(self.method, settings.popsize, x, steps, settled=True), follow_up=True)
-
-    def _restart(self) -> str | None:
-        """Begin the next run. If the search is over instead, return the criterion."""
-        settings, run, course, stop = self.settings, self.run, self.course, self.verdict.stop
-        hopeless = stop in ("fixed", "diverged") or (
-            stop == "nonfinite" and run.tally.best_f == inf
-        )
-        restart = self.schedule.remain(settings)
-        if course.warm and not hopeless and (restart or stop not in CONVERGED):
-            self.log.name = "survey"  # begin again, as if no steps were given
-            return None
-        if hopeless or not (restart or course.box_due):
-            # A run's own limit on generations is not the caller's budget.
-            return "stagnation" if stop == "maxiter" and settings.limits.given else stop
-        start = Start(settings.method, settings.popsize, settings.space.x0, course.wide)
-        if restart:
-            method = self.portfolio.method(settings) if settings.auto else settings.method
-            start = self.schedule.propose(settings, run, course.wide, method)
-        if limit := self._limit(loop.cost(start.popsize, settings.noise)):
-            return limit
-        self.schedule.level = min(self.schedule.level, run.batch.median)
-        if restart:
-            self.schedule.accept(start, run.tally.nfev)
-        course.nrestarts, course.box_due = course.nrestarts + restart, False
-        self.begin(start)
-        return None
-
-    # Beginning runs and procedures.
-
-    def begin(self, start: Start, follow_up: bool = False, first: bool = False) -> None:
-        """Make a new run the current one."""
-        settings, space = self.settings, self.settings.space
-        run = new_run(settings, start)
-        record = run.record
-        if not first:
-            carry_over(self.run, run)
-            if not self.course.warm:
-                record.max_unit = self.run.record.max_unit or self.run.record.f_unit
-        if follow_up:
-            keep_units(self.run, run)
-        else:
-            limit_units(run, space, start.steps)
-            if not (settings.noise or settings.constraints):
-                record.earlier, record.max_gap = self.schedule.level, self.schedule.gap(space.n)
-        if settings.restarts:  # the first run of "auto" is patient: fits need long in their valleys
-            self.schedule.limit(run, start.popsize, settings.auto and not self.course.nrestarts)
-        if settings.noise and settings.limits.given and (settings.auto or not settings.restarts):
-            record.endurance = record.max_age = inf  # the average still improves
-            record.max_creep = record.max_crawl = inf
-        self.run, self.method, self.epoch = run, start.method, self.epoch + 1
-        self._draw, self._learn = direct(loop.ask), direct(loop.tell)
-        self.course.popsize, self.course.follow_up = start.popsize, follow_up
-        self.verdict.begin_run(run.tally.best_f, follow_up)
-
-    def resume(self, drawn: bool, complete: bool) -> None:
-        """Go on from restored fields. Unless those are `complete`, they are of format 1."""
-        run, constraints = self.run, self.settings.constraints
-        looking = self.log.name == "explore" and not self.settings.auto
-        if looking or (not constraints and self.log.g.size):  # opened without what it needs
-            self.log = Log()
-        if not complete:
-            run.margin.cell[:] = self.mean[run.box.free[run.box.integers]]
-            if constraints:
-                run.penalty.standing.g[:] = constraints(run.tally.best_x[None])[0]
-        if constraints and (constraints.ctol is not None or not complete):
-            self._rescale_constraints()
-        self.ends.started |= not self.settings.ends
-        if drawn and not self.settings.space.fixed:
-            self.ask()
-
-    def _begin_surveyed(self, steps: Floats, wide: Floats) -> None:
-        settings, course, known = self.settings, self.course, self.run.record.best_f
-        course.steps, course.wide = steps, wide
-        course.box_due = not settings.restarts and bool(
-            (wide == settings.space.width / 4)[wide > steps].any()
-        )
-        self.begin(Start(self.method, settings.popsize, settings.space.x0, steps))
-        self.run.record.best_f, course.warm = known, False
-        self._rescale_constraints()
-        if settings.auto:
-            self.log.name, self.log.x = "explore", settings.space.x0
-
-    def _begin_explored(self, noisy: bool) -> None:
-        self.portfolio.noisy |= noisy
-        if self.portfolio.noisy:
-            self.settings, self.verdict = replace(self.given, noise=True), Verdict()
-        settings, tally = self.settings, self.run.tally
-        if "bfgs" in self.portfolio.used:
-            self.schedule.level = tally.best_f
-        method, shape = self.portfolio.method(settings), settings.space.correlation
-        doublings = 0 if settings.noise else self.portfolio.head_start(settings.space.n)
-        self.schedule.doublings, lam = doublings, settings.popsize * 2**doublings
-        start = Start(method, lam, tally.best_x, self.course.steps)
-        self.begin(replace(start, correlation=shape) if self.course.warm else start)
+            if self._in_python and not self._next_points():
+                continue
+            self._decide(course, self.run)
+            if course.auto and course.confirmation.verdict == NOISY and not self.settings.noise:
+                self.portfolio.noisy, course.confirmation.verdict = True, NO_CLAIM
+                course.confirmation.claim.f, course.final.due = inf, 0
+                self._explored()
+            elif course.stop == FTARGET and self.rescale_constraints():
+                continue
+            elif course.stop or course.final.due:
+                return
+            elif course.phase == BEGIN:
+                self._begin()
+            elif course.probes.count or not self._in_python:
+                return
 
     def _procedure(self) -> Probing:
         if not self._probing:
-            self._probing = Probing(self.log, self._make_procedure)
+            if self.course.phase == PROJECT and not self.log.marks:
+                self.rescale_constraints()
+            self._probing = Probing(self.log, self.run.penalty.equal.size, self._make_procedure)
         return self._probing
 
-    @property
-    def _turns(self) -> bool:
-        """Whether the run can follow any valley that is straight in the user's variables."""
-        bent = self.settings.space.logs or self.settings.constraints
-        return bool(self.run.dist.U.size and not (bent or self.method.collapses))
+    def _make_procedure(self) -> Procedure[None]:
+        variables = self.course.variables
+        if self.course.phase == PROJECT:
+            return project(self.settings, self.run, variables.steps)
+        return self.portfolio.explore(self.settings.flat, self.log, variables.steps, variables.wide)
 
-    def _make_procedure(self) -> Procedure[object]:
-        run, log, space, flat = self.run, self.log, self.settings.space, self.settings.flat
-        if log.name == "survey":
-            return first_steps.survey(flat, log.seed, space.log & ~space.integer)
-        log = replace(log, x=space.flatten(log.x))
-        if log.name == "explore":
-            return self.portfolio.explore(flat, log, self.course.steps, self.course.wide)
-        end = Ending.of(run, noisy=False)
-        elsewhere = end.misses(log.f)
-        settled = end.stop in CONVERGED and not elsewhere
-        slack = min(end.fine, end.limit) if settled else finest_slack(run, log.f)
-        mean, spread = mapping.mean_and_stds(run)
-        # Steps that have settled a Lagrangian may be too coarse for the objective.
-        coarse = run.on_penalize and (end.limit < end.fine or log.f > end.level + end.above)
-        stds = spread / np.where(space.log, mean, 1.0) if settled and not coarse else None
-        small = settled and near_zero(self.settings, run, end)
-        basin = end.stop == "flat"  # which may be confirmed too
-        brief = Brief(
-            mean=space.flatten(mean),
-            stds=stds,
-            steps=self.course.steps,
-            slack=slack,
-            ctol=run.penalty.standing.ctol.copy(),
-            shape=mapping.shape(run, space) if small else None,
-            pairs=worth_pairs(self.settings, run, end, self.course.follow_up),
-            multipliers=run.penalty.gamma.copy(),
-            logs=space.log & ~space.integer,
-            smooth=settled and end.sure,
-            unit=assumed_unit(self.settings, run, end),
-            turns=settled and self._turns,
-            decisive=end.decisive if settled else slack * basin,
-            vague=unsettled(self.settings, run, end),
-            deeper=self.verdict.may_deepen(end.stop),
-            restart=self.schedule.remain(self.settings) and not self.settings.noise,
-        )
-        return check(flat, brief, log)
+    def _next_points(self) -> bool:
+        """Whether the Python phase waits for more points. If not, the next phase is set."""
+        course, points = self.course, self._procedure().points()
+        course.probes.count, course.probes.cursor = 0 if points is None else len(points), 0
+        if points is not None:
+            return True
+        self._probing, self.log = None, Log(self.log.seed)
+        if course.phase == PROJECT:
+            self.rescale_constraints()
+            course.phase = REVIEW
+        else:
+            self._explored()
+        return False
 
-    def _rescale_constraints(self) -> bool:
+    def _explored(self) -> None:
+        """Have the first run of "auto" begin at the best point."""
+        course, schedule, tally = self.course, self.course.schedule, self.run.tally
+        if self.portfolio.noisy:
+            self.settings = replace(self.given, noise=True)
+        if "bfgs" in self.portfolio.used:
+            schedule.level = tally.best_f
+        head_start = self.portfolio.head_start(self.settings.space.n)
+        schedule.doublings, course.phase = 0 if self.settings.noise else head_start, BEGIN
+        popsize = schedule.base << schedule.doublings
+        plain_start(course.start, FIRST, popsize, tally.best_x, course.variables.steps)
+
+    def _begin(self) -> None:
+        """Make the run that `course.start` describes the current one."""
+        settings, course, start, old = self.settings, self.course, self.course.start, self.run
+        method = self.portfolio.method(settings) if settings.auto else settings.method
+        if start.role == RETURN and settings.limits.ftarget == -inf:
+            method = (
+                method
+                if method.returns or settings.space.n > choice.ROUND
+                else resolve(choice.SURE)
+            )
+        try:
+            run = assembly.blank_run(settings, method, start.popsize)
+        except (ValueError, MemoryError):  # a population that cannot grow stays
+            if start.popsize <= settings.popsize:
+                raise
+            start.popsize = course.schedule.largest = start.popsize // 2
+            return self._begin()
+        if course.confirmation.own_run:
+            (mean, stds), shaped = mapping.mean_and_stds(old), old.dist.U.size
+            cov = mapping.covariance(old) if shaped else np.zeros(0)
+            self.finder = Finder(mean, mapping.sigma(old), stds, cov)
+        direct(runs.carry_over)(old, run)
+        self.adopt(run, method)
+        direct(runs.begin)(course, run)
+        if course.warm and start.role == FIRST:
+            self._start_shape()
+        if settings.constraints and start.role == FIRST:
+            self.rescale_constraints()
+
+    def adopt(self, run: Run, method: Method[Any]) -> None:
+        self.run, self.method, self.epoch = run, method, self.epoch + 1
+
+    def _start_shape(self) -> None:
+        dist, n, root = self.run.dist, self.run.dist.n, self.settings.space.correlation
+        if root is not None and dist.U.size:
+            scale = 1.0 if dist.triangular else float(np.exp(np.log(root.diagonal()).mean()))
+            dist.U[:n, :n], dist.sigma = root / scale, dist.sigma * scale
+            compiled(measure)(dist)
+
+    def rescale_constraints(self) -> bool:
         """Take the tolerances anew at the best point. Returns whether it is feasible no longer."""
-        if not self.settings.constraints or still_feasible(
-            self.settings, self.run, self.course.steps
+        settings, course, value = self.settings, self.course, self.run.tally.best_f
+        own = course.confirmation
+        if not settings.constraints or feasibility.still_feasible(
+            settings, self.run, course.variables.steps
         ):
             return False
-        self.verdict.stop = ""
+        if own.claim.f <= value + own.claim.slack:
+            own.verdict, own.claim.f = NO_CLAIM, inf
+            course.phase = RUN if course.phase == RESTART else course.phase
         return True
 
     # The answer.
@@ -499,41 +332,16 @@ class Search:
     def mean(self) -> Floats:
         return mapping.mean_and_stds(self.run)[0]
 
-    @property
-    def _earlier(self) -> bool:
-        """Under noise: whether the answer is that of a run which has ended."""
-        return self.verdict.closed or not self.verdict.prefers(self.run)
-
-    def noisy_answer(self) -> Floats:
-        return self.verdict.mean.copy() if self._earlier else self.mean
-
     def best(self) -> tuple[Floats, float, float]:
         """The point to return, its value and its largest violation."""
-        settings, ends, tally, standing = (
-            self.settings,
-            self.ends,
-            self.run.tally,
-            self.run.penalty.standing,
-        )
-        if settings.noise and ends.closed_at == tally.nit and ends.final_f < inf:
-            return ends.final_x.copy(), ends.final_f, ends.final_maxcv
-        if settings.noise and settings.constraints and self.converged():
-            x, constraints = self.verdict.mean.copy(), settings.constraints
-            violations = constraints.violations(constraints(x[None])[0])
-            return x, self.verdict.median, float(violations.max(initial=0.0))
-        if settings.constraints:
-            return (
-                tally.best_x.copy(),
-                tally.best_f if tally.best_f < inf else standing.value,
-                standing.maxcv,
-            )
-        if settings.noise and tally.nit:
-            return self.noisy_answer(), self.verdict.median if self._earlier else tally.best_f, 0.0
-        return tally.best_x.copy(), tally.best_f, 0.0
-
-    def converged(self) -> bool:
-        """Whether the answer is a confirmed minimum."""
-        verdict = self.verdict
-        if self.settings.noise:
-            return verdict.stop in CONVERGED and self._earlier
-        return verdict.converged(self.run.tally)
+        course, tally, standing = self.course, self.run.tally, self.run.penalty.standing
+        final, claim = course.final, course.confirmation.claim
+        if self.settings.noise and final.nit == tally.nit and final.f < inf:
+            return final.x.copy(), final.f, final.maxcv
+        direct(phases.answer)(course, self.run)
+        x, value = course.best_x.copy(), course.best_f
+        if not self.settings.constraints:
+            return x, value, 0.0
+        if value == claim.f < inf and (x == claim.x).all():
+            return x, value, claim.maxcv
+        return tally.best_x.copy(), value if value < inf else standing.value, standing.maxcv

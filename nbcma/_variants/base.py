@@ -52,6 +52,7 @@ class Method(Generic[V]):
     state: ClassVar[type[Structure] | None] = None  # its own, which `tail_of(run, state)` gives
     triangular: ClassVar[bool] = True
     collapses: ClassVar[bool] = False  # whether its steps can vanish away from a minimum
+    returns: ClassVar[bool] = False  # whether it confirms its own minima, in place of `cma`
     whole_batches: ClassVar[bool] = True  # whether it evaluates every point that it draws
     # The largest population whose update stays stable if late points are traced back to steps.
     traces_late: ClassVar[float] = inf
@@ -95,9 +96,6 @@ class Method(Generic[V]):
 
     def resume(self, run: Run) -> None:
         """Check the saved fields that its kernels index with, and derive what follows from them."""
-
-    def reopen(self, run: Run) -> None:
-        """Prepare to go on after the steps were widened."""
 
     def whiten(self, run: Run, y: Floats) -> Floats:
         """The z that would have given the step y."""

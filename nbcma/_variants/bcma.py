@@ -172,7 +172,3 @@ class BayesianMethod(Method[BCMA], of=BCMA):
         )
         own.kappa, own.nu, own.best_f = 1.0, run.batch.lam, inf
         run.rates.pace, run.dist.gap = 0.2, refactor_gap(n, 1 / own.memory)
-
-    def reopen(self, run: Run) -> None:
-        own = tail_of(run, State)
-        own.retrial, own.best_f = 0, inf

@@ -2,7 +2,8 @@
 
 MODEL = 40  # the most variables for which a model saves more time than it takes,
 MATRIX = 500  # and for which a matrix can be learnt
-SURE = "cma"  # the variant that checks where another has ended
+SURE = "cma"  # the variant that returns to where another has ended,
+ROUND = 100  # with up to so many variables
 
 
 def choose(n: int, popsize: int, separable: bool, plain: bool) -> str:

@@ -9,6 +9,8 @@ from .._kernels.bounds import scaled, unfold
 from .._kernels.distribution import longest_step
 from .._kernels.linalg import solve_transposed
 from .._kernels.run import Run
+from .._kernels.stopping import window_of
+from .._kernels.watching import column
 from .._kernels.weights import active_rates, orthogonal_sampling
 from .._native.jit import Floats, Ints, kernel
 from .._native.simd import axpby, dot
@@ -59,7 +61,7 @@ def _in_use(run: Run, own: State) -> bool:
 def _free(run: Run, row: int, x: Floats) -> Floats:
     """The free variables of a row of X, by their logarithms where they are searched so."""
     for j in range(run.dist.n):
-        x[j] = run.batch.X[row, run.box.free[j] if run.on_limit else j]
+        x[j] = run.batch.X[row, column(run, j)]
     for j in run.box.logs:
         x[j] = scaled(run.box.table, j, x[j])
     return x
@@ -119,7 +121,7 @@ def choose(run: Run) -> None:
         axpby(factor, batch.Z[row], 0.0, batch.Z[row])
         axpby(factor, batch.Y[row], 0.0, batch.Y[row])
     # Only true values may prove convergence.
-    closing = run.record.streak + 1 >= 10 + 30 * n // batch.lam + run.record.patience
+    closing = run.record.streak + 1 >= window_of(run.record, n, batch.lam)
     if _in_use(run, own) and not closing:
         _wait_for(run, own, 0, max(1 + batch.lam // 50, _FIRST - own.model.seen))
 
@@ -179,6 +181,7 @@ class LqMethod(Method[LQCMA], of=LQCMA):
     }
     state = State
     whole_batches = False
+    returns = True
 
     def population(self, n: int, usual: int) -> int:
         """Points that the model ranks are free, and a full one can teach C more than few do."""

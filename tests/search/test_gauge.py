@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from nbcma._search.gauge import gauge
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 from nbcma import Optimizer, minimize
-from nbcma._search.gauge import gauge
 from nbcma.functions import sphere
 from perf import mixes
 from tests.helpers import assert_same, check, seeds, step

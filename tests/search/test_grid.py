@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-
 from nbcma._search.grid import has_digits, on_grid, share_grid
+
 from tests.helpers import seeds
 from tests.search.test_procedures import asked, drive
 

@@ -5,13 +5,13 @@ import pickle
 import numba
 import numpy as np
 import pytest
+from nbcma._search.kinks import Doubt, Stakes, unkink
+from nbcma._search.vicinity import Vicinity
 from scipy.optimize import LinearConstraint, linprog
 
 from nbcma import Optimizer, minimize
 from nbcma._search import rerun
-from nbcma._search.kinks import Doubt, Stakes, unkink
 from nbcma._search.runs import new_run
-from nbcma._search.vicinity import Vicinity
 from perf import kinks, mixes
 from tests.helpers import check, seeds, step, truthful
 from tests.search.test_procedures import drive

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from scipy.optimize import LinearConstraint
-
-from nbcma import Optimizer
 from nbcma._search.check import check
 from nbcma._search.curvature import hessian, principal_axes
 from nbcma._search.findings import Brief
 from nbcma._search.probing import Log, Probed
 from nbcma._search.valley import Valley
 from nbcma._search.vanishing import Descent, Shape
+from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint
+
+from nbcma import Optimizer
 from tests.helpers import seeds
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from nbcma._search.residue import _Floor, is_residue
+from nbcma._search.vanishing import Descent, Shape
 from scipy.optimize import LinearConstraint
 
 from nbcma import Optimizer, minimize
-from nbcma._search.residue import _Floor, is_residue
-from nbcma._search.vanishing import Descent, Shape
 from perf import exact, mixes, systems, valleys
 from tests.helpers import seeds, truthful
 from tests.search.test_procedures import asked, drive

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from nbcma._search.kinks import Stakes, _Kink
+from nbcma._search.vicinity import Vicinity
 from numpy.testing import assert_allclose
 
 from nbcma import Optimizer, minimize
 from nbcma._kernels.rounding import rounding_step
 from nbcma._native.jit import compiled
-from nbcma._search.kinks import Stakes, _Kink
-from nbcma._search.vicinity import Vicinity
 from perf import rounded
 from tests.helpers import run_of, step, truthful
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import NonlinearConstraint
-
-from nbcma import minimize
 from nbcma._search.curvature import newton_step
 from nbcma._search.kinks import Doubt
 from nbcma._search.vicinity import Vicinity
+from scipy.optimize import NonlinearConstraint
+
+from nbcma import minimize
 from perf import valleys
 from tests.helpers import check, seeds, truthful
 from tests.search.test_kinks import explore

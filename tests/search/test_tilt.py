@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-
-from nbcma import minimize
 from nbcma._search.tilt import Tilt
 from nbcma._search.vicinity import Vicinity
-from perf import polynomials
 from perf.limits import LOSSES
+
+from nbcma import minimize
+from perf import polynomials
 from tests.helpers import truthful
 
 U, SLACK = np.arange(-16, 17) / 16, 1e-8  # the columns below have no rounding of their own

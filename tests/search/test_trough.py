@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from nbcma._search.trough import Trough
+from nbcma._search.vicinity import Vicinity
 from numpy.testing import assert_allclose
 
 from nbcma import minimize
-from nbcma._search.trough import Trough
-from nbcma._search.vicinity import Vicinity
 from perf import polynomials
 from tests.helpers import truthful
 

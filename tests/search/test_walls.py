@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from nbcma._search.kinks import Doubt
 
 from nbcma import Optimizer, minimize
-from nbcma._search.kinks import Doubt
 from perf import kinks, valleys, walls
 from tests.helpers import check, seeds, truthful
 from tests.search.test_kinks import explore

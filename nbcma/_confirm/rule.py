@@ -1,0 +1,258 @@
+"""The one rule that decides whether a finished run has found a minimum.
+
+1. The run must have converged at the best point. If not, a run goes on from there.
+2. A poll of single variables must find nothing better.
+3. The values around it must be those of a bowl, or a return must confirm it.
+
+A return is a fresh run from near the point. A run that has stalled, for whatever reason, does not
+repeat: the next one stalls elsewhere, at another value.
+"""
+
+from math import inf, log1p
+
+from .._kernels import stopping
+from .._kernels.penalty import lagrangian
+from .._kernels.run import Run
+from .._kernels.stopping import NOISE
+from .._kernels.variables import Round, Variables, capped, copy, fill
+from .._kernels.watching import locate
+from .._native.jit import Floats, kernel
+from .._native.structure import Structure, saved, structure
+from . import bowl, poll
+from .bowl import BOTTOM, Bowl
+from .claim import (
+    OPEN,
+    SMALL,
+    Claim,
+    Ending,
+    assess,
+    improved,
+    least_slack,
+    size_of,
+    stands,
+)
+from .constants import DEPTHS, LONGER, MARGIN, MOVED, RUNS, SHARE, SHORTEST, SHRUNK, TRIES
+from .poll import Poll
+
+# What is to follow: probes, the same run with finer tolerances, a new run from the point, or none.
+POLL, BOWL, DEEPEN, FOLLOW_UP, RETURN, CLOSE = range(6)
+# What is known of the claim. The first four confirm it.
+BY_POLL, BY_BOWL, BY_RETURN, BY_RELEASE, NO_CLAIM, PENDING, HOPELESS, NOISY = range(8)
+
+
+@structure
+class Confirmation(Structure):
+    claim: Claim
+    end: Ending
+    poll: Poll
+    bowl: Bowl
+    verdict: int = saved("confirm.verdict")
+    action: int = saved("confirm.action")  # the latest
+    measured: float = saved("confirm.measured")  # the bowl's gain, or the latest return's excess
+    own_run: int = saved("confirm.own_run")  # whether the current run has found the point
+    share: float = saved("confirm.share")  # of each variable's size: the next run's steps
+    agreed: int = saved("confirm.agreed")  # returns to the same value elsewhere
+    tries: int = saved("confirm.tries")
+    runs: int = saved("confirm.runs")
+    depth: int = saved("confirm.depth")
+    last: int  # whether no restart is to follow, which would be a better bet than more tries
+    as_it_is: int  # whether a run that fails is to be shown, and not helped
+    mean: Floats
+    stds: Floats
+
+
+@kernel
+def _take_best(own: Confirmation, variables: Variables, run: Run) -> None:
+    claim = own.claim
+    if own.verdict == NO_CLAIM or not stands(claim, variables, run):
+        copy(run.tally.best_x, claim.x)
+        claim.f, claim.maxcv = run.tally.best_f, run.penalty.standing.maxcv
+    claim.quality, claim.resolution = OPEN, 0.0
+    claim.slack = least_slack(run.record, claim.f) if claim.f < inf else 0.0
+    own.verdict, own.agreed, own.measured = PENDING, 0, inf
+
+
+@kernel
+def _try_again(own: Confirmation, variables: Variables) -> int:
+    most = RUNS + 2 * (variables.x0.size - variables.reals)
+    if own.verdict != PENDING or own.tries >= (TRIES if own.last else 1) or own.runs >= most:
+        return CLOSE
+    own.tries += 1
+    own.runs += 1
+    return RETURN if own.claim.quality else FOLLOW_UP
+
+
+@kernel
+def _claim(own: Confirmation, variables: Variables, run: Run, probes: Round) -> int:
+    """The run has found a better point than any before, or has come to the best one."""
+    claim, end, report = own.claim, own.end, run.record.report
+    _take_best(own, variables, run)
+    claim.stop, own.own_run, own.share = report, 1, MOVED
+    copy(own.stds, claim.stds)
+    above = end.level > claim.f + end.slack
+    if report == stopping.FIXED:
+        own.verdict = BY_POLL
+        return CLOSE
+    if report == stopping.NONFINITE or report == stopping.DIVERGED or report == stopping.NOEFFECT:
+        own.verdict = HOPELESS
+        return CLOSE
+    if end.healthy and not (end.quality or above) and own.depth < DEPTHS:
+        return DEEPEN
+    if end.quality and abs(end.level - claim.f) <= end.slack:
+        claim.quality, claim.slack, claim.resolution = end.quality, end.slack, end.resolution
+        own.share, own.tries = SHARE, 0
+    elif run.on_compare or (not (end.quality or above) and own.as_it_is):
+        own.verdict = HOPELESS  # under noise, single values prove nothing
+        return CLOSE
+    elif not (end.quality or above or own.last) and variables.reals:
+        own.tries = 1
+        return CLOSE
+    if claim.f == inf:
+        own.share = SHARE
+        return _try_again(own, variables)
+    probes.count = poll.begin(own.poll, claim, variables, run)
+    return POLL
+
+
+@kernel
+def _judge_return(own: Confirmation, variables: Variables) -> None:
+    """A second run has ended at the claim's value."""
+    claim, moved = own.claim, 0.0
+    for j in range(claim.x.size):
+        if variables.real[j] and not claim.undetermined[j]:
+            distance = abs(own.mean[j] - claim.x[j]) - MARGIN * min(claim.width[j], claim.stds[j])
+            moved = max(moved, distance / size_of(claim, variables, j))
+    # Elsewhere it may be a valley with a faint slope, which longer steps would show.
+    own.agreed += 1
+    if moved <= MOVED * own.share or own.agreed > 1:
+        own.verdict = BY_RETURN
+    own.share = min(LONGER * own.share, LONGER * SHARE)
+
+
+@kernel
+def review(own: Confirmation, variables: Variables, run: Run, probes: Round, again: bool) -> int:
+    """What follows a run's report. `again` is whether that run began at the claim."""
+    claim, end = own.claim, own.end
+    assess(end, run)
+    locate(run, own.mean, own.stds)
+    slack = max(claim.slack, end.slack)
+    here = end.quality != OPEN and abs(end.level - claim.f) <= slack
+    if own.verdict == NO_CLAIM or improved(claim, run) or own.action == DEEPEN:
+        if not (again or own.action == DEEPEN):
+            own.tries = own.runs = own.depth = 0
+        return _claim(own, variables, run, probes)
+    if (
+        own.verdict >= PENDING
+        and not claim.quality
+        and (here or (again and end.healthy and not end.quality))
+    ):
+        return _claim(own, variables, run, probes)
+    if own.verdict == PENDING and claim.quality and not own.own_run and (here or again):
+        own.measured = end.level - claim.f
+        if here and again:
+            for j in range(claim.x.size):
+                distance = abs(own.mean[j] - claim.x[j])
+                far = distance > MOVED * size_of(claim, variables, j)
+                own.poll.matters[j] |= 2 * (variables.real[j] and far)
+        if here:
+            _judge_return(own, variables)
+        for j in range(claim.x.size if own.verdict == BY_RETURN else 0):
+            claim.undetermined[j] |= own.poll.matters[j] >> 1
+    if again and not here:
+        own.share = max(own.share * SHARE, SHORTEST * (1.0 if claim.quality else SHRUNK))
+    return _try_again(own, variables)
+
+
+@kernel
+def _go_on(own: Confirmation, variables: Variables, run: Run, probes: Round) -> int:
+    """A probe has found a better point."""
+    claim, best, converged = own.claim, run.tally.best_x, own.claim.quality
+    own.share = MOVED
+    for j in range(best.size):
+        if variables.real[j] and abs(best[j] - claim.x[j]) > MOVED * abs(best[j]):
+            own.share, claim.width[j], claim.stds[j] = SHARE, 0.0, 0.0
+    _take_best(own, variables, run)
+    if not variables.reals:
+        probes.count = poll.begin(own.poll, claim, variables, run)
+        return POLL
+    own.tries = 0 if converged else own.tries
+    return _try_again(own, variables)
+
+
+@kernel
+def _after_poll(own: Confirmation, variables: Variables, run: Run, probes: Round) -> int:
+    claim, record = own.claim, run.record
+    healthy = claim.stop == stopping.FTOL or claim.stop == stopping.XTOL
+    if not claim.quality and abs(own.poll.extra_f - claim.f) > NOISE * abs(claim.f):
+        own.verdict = NOISY
+        return CLOSE
+    if improved(claim, run):
+        return _go_on(own, variables, run, probes)
+    poll.note_undetermined(own.poll, claim, variables)
+    if record.f_unit == 0.0 and own.end.level <= claim.f:
+        own.verdict = HOPELESS
+        return CLOSE
+    if claim.quality == SMALL and not poll.has_digits(own.poll, claim, variables, run, not healthy):
+        if healthy and own.depth < DEPTHS:
+            return DEEPEN
+        claim.quality, claim.slack = OPEN, least_slack(record, claim.f)
+    # With at most one real variable, the poll has left no direction untried.
+    if variables.reals <= (claim.quality != OPEN):
+        own.verdict = BY_POLL
+        return CLOSE
+    probes.count = bowl.begin(own.bowl, claim, variables, run)
+    return BOWL if probes.count and claim.quality else _try_again(own, variables)
+
+
+@kernel
+def write(own: Confirmation, variables: Variables, run: Run, first: int) -> None:
+    """Fill the waiting rows with the round's probes from number `first` on."""
+    if own.action == BOWL:
+        bowl.write(own.bowl, own.claim, run, first)
+        return
+    for row in range(run.batch.end):
+        poll.write(own.poll, own.claim, variables, first + row, run.batch.X[row])
+
+
+@kernel
+def read(own: Confirmation, variables: Variables, run: Run, k: int, row: int) -> None:
+    """Take the value of probe k from a row of the batch."""
+    f = run.batch.values[row]
+    if own.action == BOWL:
+        bowl.read(own.bowl, k, f + lagrangian(run.penalty, row))
+    else:
+        feasible = not run.on_penalize or run.penalty.merits[row] < inf
+        poll.read(own.poll, own.claim, variables, k, f, feasible)
+
+
+@kernel
+def conclude(own: Confirmation, variables: Variables, run: Run, probes: Round) -> int:
+    """What follows a round of probes."""
+    claim = own.claim
+    if own.action == POLL:
+        probes.count = poll.next_round(own.poll)
+        return POLL if probes.count else _after_poll(own, variables, run, probes)
+    probes.count = bowl.next_round(own.bowl, claim, variables, run)
+    if probes.count:
+        return BOWL
+    if improved(claim, run):
+        return _go_on(own, variables, run, probes)
+    if own.bowl.stage == BOTTOM and own.bowl.gain <= claim.slack:
+        own.verdict, own.measured = BY_BOWL, max(own.bowl.gain, 0.0)
+    return _try_again(own, variables)
+
+
+@kernel
+def propose(own: Confirmation, variables: Variables, x: Floats, steps: Floats) -> None:
+    """Where the next run from the claim starts, and with which steps."""
+    claim = own.claim
+    copy(claim.x, x)
+    fill(steps, 0.25)  # an integer seldom leaves its value
+    for j in range(x.size):
+        width = claim.width[j] if claim.width[j] < inf else 0.0
+        if variables.real[j]:
+            steps[j] = max(own.share * size_of(claim, variables, j), width)
+        if variables.log[j]:
+            x[j] = min(max(x[j], width), variables.high[j])
+            steps[j] = min(log1p(steps[j] / x[j]), 1.0)
+        steps[j] = capped(variables, j, steps[j])
