@@ -9,14 +9,25 @@ from math import inf, sqrt
 
 from .._kernels.linalg import clear
 from .._kernels.run import Run
+from .._kernels.stopping import EPS
 from .._kernels.variables import Variables
-from .._kernels.watching import column
+from .._kernels.watching import column, logarithmic
 from .._native.calls import invoke
 from .._native.jit import Floats, Ints, kernel
 from .._native.simd import axpby
 from .._native.structure import Matrix, Structure, Table, Vector, saved, structure
-from .claim import Claim, size_of
-from .constants import HESSIANS, MOVED, PAIRS, PAIRS_SHARE, PARABOLA, PIVOT, RESCALINGS, RISE
+from .claim import Claim, first_step
+from .constants import (
+    HESSIANS,
+    MOVED,
+    PAIRS,
+    PAIRS_SHARE,
+    PARABOLA,
+    PIVOT,
+    RESCALINGS,
+    RISE,
+    ROUNDINGS,
+)
 
 AXES, CROSS, BOTTOM, ROUGH = range(4)  # the stages; it ends in one of the last two
 
@@ -33,6 +44,7 @@ class Bowl(Structure):
     waiting: int = saved("bowl.waiting")
     axes: Matrix = saved("bowl.axes")  # rows like those of U; without it, the variables
     length: Floats = saved("bowl.length")
+    goal: float = saved("bowl.goal")  # the rise that each axis is scaled to
     centre: float = saved("bowl.centre")
     rises: Floats = saved("bowl.rises")  # behind and ahead, for each axis
     bend: Floats = saved("bowl.bend")  # per length: a step t rises by slope t + bend t²
@@ -56,10 +68,14 @@ def begin(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> int:
     """Returns the number of probes in the first round. Variables without effect are held."""
     dist, axes = run.dist, bowl.axes
     bowl.count, bowl.hessians, bowl.gain, bowl.stage = 0, 0, inf, ROUGH
+    bowl.goal = RISE * claim.resolution
     for j in range(claim.x.size):
         size, width = abs(claim.x[j]), claim.width[j]
-        idle = claim.undetermined[j] and width >= MOVED * size
-        bowl.held[j] = not variables.real[j] or idle or (variables.log[j] and size <= width < inf)
+        if variables.real[j] and size:
+            widths = ROUNDINGS * EPS * size / width
+            bowl.goal = max(bowl.goal, claim.slack * widths * widths)
+        idle = claim.undetermined[j] and width >= MOVED * size and not run.on_penalize
+        bowl.held[j] = not variables.real[j] or idle
     for i in range(dist.n):
         if not bowl.held[column(run, i)]:
             bowl.moving[bowl.count], bowl.length[i] = i, sqrt(RISE * dist.n)
@@ -67,7 +83,7 @@ def begin(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> int:
         for k in range(dist.n if axes.size else 0):
             learnt = dist.U[i, k] if dist.U.size else 1.0 * (i == k)
             axes[i, k] = 0.0 if bowl.held[column(run, k)] else learnt
-    return _start_axes(bowl) if bowl.count and claim.resolution else 0
+    return _start_axes(bowl) if bowl.count and 0.0 < bowl.goal < inf else 0
 
 
 @kernel
@@ -124,7 +140,7 @@ def _longest(bowl: Bowl, claim: Claim, variables: Variables, run: Run, y: Floats
     dist, share = run.dist, 0.0
     for i in range(dist.n):
         j = column(run, i)
-        size = 1.0 if variables.log[j] else max(size_of(claim, variables, j), variables.steps[j])
+        size = 1.0 if logarithmic(run, i) else max(claim.size[j], first_step(variables, j))
         share = max(share, abs(dist.sigma * dist.D[i] * y[i]) / size)
     return 1 / share if share else inf
 
@@ -133,7 +149,7 @@ def _longest(bowl: Bowl, claim: Claim, variables: Variables, run: Run, y: Floats
 def _rescale(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> bool:
     """An axis is done once two lengths have obeyed a square law, and the others get a length at
     which they should rise by a set amount. Returns whether all of those are within reach."""
-    count, goal, reachable = 0, RISE * claim.resolution, True
+    count, goal, reachable = 0, bowl.goal, True
     for k in range(bowl.waiting):
         i = bowl.pending[k]
         behind, ahead = bowl.rises[2 * i] - bowl.centre, bowl.rises[2 * i + 1] - bowl.centre

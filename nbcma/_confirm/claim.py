@@ -5,7 +5,7 @@ from math import inf, sqrt
 from .._kernels import stopping
 from .._kernels.batch import argsort
 from .._kernels.run import Run
-from .._kernels.stopping import EPS, RECENT, TOLERANCE, Record, tolerances
+from .._kernels.stopping import EPS, RECENT, TOLERANCE, Record
 from .._kernels.variables import Variables
 from .._native.jit import Floats, Ints, kernel
 from .._native.structure import Structure, saved, structure
@@ -34,8 +34,10 @@ class Claim(Structure):
     resolution: float = saved("claim.resolution")
     quality: int = saved("claim.quality")  # OPEN unless a run has converged at x
     stop: int = saved("claim.stop")  # that run's report
+    healthy: int = saved("claim.healthy")
     stds: Floats = saved("claim.stds")  # and its deviations, in the user's units
     width: Floats = saved("claim.width")  # the step at which each variable first matters
+    size: Floats = saved("claim.size")
     undetermined: Ints = saved("claim.undetermined")
 
 
@@ -71,35 +73,41 @@ def _constraint_slack(run: Run, level: float) -> float:
 
 @kernel
 def assess(end: Ending, run: Run) -> None:
+    """Read a run's end off the best values of its last generations."""
     record, recent, report = run.record, run.record.recent, run.record.report
     argsort(recent, end.order, RECENT)
     level, rank = recent[end.order[0]], RECENT // 2
     while rank and recent[end.order[rank]] == inf:
         rank -= 1
-    end.level, end.quality, end.slack = level, OPEN, 0.0
-    end.healthy = int(report == stopping.FTOL or report == stopping.XTOL)
+    end.level, end.quality, end.slack, end.healthy = level, OPEN, 0.0, 0
     if level == inf or record.f_unit == 0.0:
         return
-    size, absolute = abs(level), tolerances(record, level)[0]
-    absolute = max(absolute, tolerance(record) * min(1.0, record.f_unit))
-    resolution = recent[end.order[rank]] - level
+    size, tol, bound = abs(level), tolerance(record), _constraint_slack(run, level)
+    absolute = tol * min(1.0, record.f_unit)
+    rounding = max(MARGIN * record.error, 4 * EPS * size)
+    wobble, unit, step = (
+        recent[end.order[rank]] - level,
+        max(record.f_unit, record.max_unit),
+        record.spread,
+    )
     # Values that have become equal did so by rounding, if their last step was small.
-    if record.flat and not record.discrete and record.spread <= max(3 * DIGITS * size, absolute):
-        resolution = max(resolution, record.spread / 3)
-    end.resolution = resolution = max(resolution, MARGIN * record.error, 4 * EPS * size)
-    bound = _constraint_slack(run, level)
+    small = max(3 * DIGITS * size, absolute, tol * unit * (size <= VANISHED * step))
+    if (record.flat or not wobble) and not record.discrete and step <= small:
+        rounding = max(rounding, step / 3)
+    resolution = end.resolution = max(wobble, rounding)
     end.slack = max(least_slack(record, level), MARGIN * resolution, bound)
-    unit = max(record.f_unit, record.max_unit)
-    # A run that could not meet the tolerances has come as far as the rounding allows.
-    share = min(RELATIVE * tolerance(record), SHRUNK) if end.healthy else DIGITS
-    asked = report == stopping.XTOL and (record.xtol > TOLERANCE or record.ftol == 0.0)
-    if report == stopping.MAXITER or end.slack > max(MARGIN * absolute, COARSE * unit):
-        end.quality = SETTLED if asked else OPEN
-    elif resolution <= max(share * size, MARGIN * record.error * (size > VANISHED * resolution)):
+    exhausted = (
+        resolution == rounding or report == stopping.PRECISION or report == stopping.STAGNATION
+    )
+    end.healthy = int((report == stopping.FTOL or report == stopping.XTOL) and not exhausted)
+    if report == stopping.XTOL and (record.xtol > TOLERANCE or record.ftol == 0.0):
+        end.quality = SETTLED  # as the user has asked
+    elif report == stopping.MAXITER or end.slack > max(MARGIN * absolute, COARSE * unit):
+        end.quality = OPEN
+    elif resolution <= max(min(RELATIVE * tol, SHRUNK) * size, DIGITS * size * exhausted, bound):
         end.quality = SETTLED
-    elif asked or resolution <= absolute or (size <= VANISHED * resolution and not end.healthy):
-        end.quality = SETTLED if asked else SMALL
-        end.slack = max(end.slack, min(2 * size, MARGIN * absolute))
+    elif resolution <= absolute or (size <= VANISHED * resolution and exhausted):
+        end.quality, end.slack = SMALL, max(end.slack, min(2 * size, MARGIN * absolute))
 
 
 @kernel
@@ -117,12 +125,23 @@ def at_zero(claim: Claim, variables: Variables, j: int) -> bool:
 
 
 @kernel
-def size_of(claim: Claim, variables: Variables, j: int) -> float:
-    """A variable's own size. One that may as well be 0 has that of its first step."""
-    size = abs(claim.x[j])
-    if size <= MARGIN * claim.width[j] or at_zero(claim, variables, j):
-        return float(max(size, first_step(variables, j)))
-    return float(size)
+def negligible(claim: Claim, variables: Variables, j: int) -> bool:
+    """Whether a variable may as well be 0."""
+    return bool(abs(claim.x[j]) <= MARGIN * claim.width[j] or at_zero(claim, variables, j))
+
+
+@kernel
+def find_sizes(claim: Claim, variables: Variables) -> None:
+    """A variable's size is |x|, unless it takes more to matter as much as the others do. Its first
+    step is the most that this may be."""
+    widths = 0.0
+    for j in range(claim.x.size):
+        if variables.real[j] and claim.width[j] and not negligible(claim, variables, j):
+            widths = max(widths, abs(claim.x[j]) / claim.width[j])
+    for j in range(claim.x.size):
+        equal = widths * claim.width[j] if widths and claim.width[j] else 0.0
+        equal = equal or (inf if negligible(claim, variables, j) else 0.0)
+        claim.size[j] = max(abs(claim.x[j]), min(equal, first_step(variables, j)))
 
 
 @kernel
@@ -131,12 +150,12 @@ def improved(claim: Claim, run: Run) -> bool:
 
 
 @kernel
-def stands(claim: Claim, variables: Variables, run: Run) -> bool:
+def stands(claim: Claim, run: Run) -> bool:
     """Whether the claim's point is the answer, and not the best one. A value that is lower only
     within the slack is no reason to move far."""
     if claim.f == inf or improved(claim, run):
         return False
     far = False
     for j in range(claim.x.size):
-        far |= abs(run.tally.best_x[j] - claim.x[j]) > SHRUNK * size_of(claim, variables, j)
+        far |= abs(run.tally.best_x[j] - claim.x[j]) > SHRUNK * claim.size[j]
     return far or claim.f < run.tally.best_f

@@ -21,9 +21,10 @@ MOVED = 0.01  # of a variable's size: a change that makes it another value
 
 # The bowl.
 RISE = 3e3  # times the resolution: differences then have three digits, yet stay local
+ROUNDINGS = 1e4  # of a variable: the shortest step that rounding does not distort
 PARABOLA = 0.25  # by which the rises at two lengths may miss a square law
 RESCALINGS = 4  # of an axis: at a hundredfold each, a longer one is level
-PIVOT = 0.02  # of an axis's curvature: a remainder below it is no better than its error
+PIVOT = 0.1  # of an axis's curvature: a remainder below it is no better than its error
 HESSIANS = 3  # each along the conjugate axes of the one before
 MOST_AXES = 100  # up to which the learnt axes are used, and not the variables
 PAIRS = 90  # evaluations that pairs of axes may always take: ten variables need them

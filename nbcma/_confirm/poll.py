@@ -9,10 +9,10 @@ from math import inf, sqrt
 
 from .._kernels.run import Run
 from .._kernels.stopping import EPS
-from .._kernels.variables import TINY, Variables, copy, inside
+from .._kernels.variables import TINY, Variables, copy, fill, inside
 from .._native.jit import Floats, Ints, kernel
 from .._native.structure import Structure, saved, structure
-from .claim import OPEN, SMALL, Claim, at_zero, digits, first_step, size_of
+from .claim import OPEN, SMALL, Claim, at_zero, digits, find_sizes, first_step, negligible
 from .constants import FARTHEST, LONG, MARGIN, MOVED, ORIGIN, REACH, SHRUNK, SMALLEST, STRIDE
 
 DONE, CLIMBING, LAST = range(3)  # the stages of a side
@@ -50,10 +50,12 @@ def begin(poll: Poll, claim: Claim, variables: Variables, run: Run) -> int:
     poll.extra = REPEAT if claim.quality == OPEN else NOTHING
     # The run has sampled the shorter steps itself.
     deviations = 3 * sqrt(claim.slack / claim.resolution) if claim.resolution else MARGIN
+    fill(claim.width, 0.0)
+    find_sizes(claim, variables)
     for j in range(claim.x.size):
         x = poll.best[j] = claim.x[j]
-        poll.gain[j], poll.matters[j], claim.undetermined[j], claim.width[j] = 0.0, 0, 0, 0.0
-        step = digits(run.record) * size_of(claim, variables, j)
+        poll.gain[j], poll.matters[j], claim.undetermined[j] = 0.0, 0, 0
+        step = digits(run.record) * claim.size[j]
         step = min(step, deviations * claim.stds[j]) if claim.quality else MOVED * step
         step = max(step, 16 * EPS * abs(x), TINY) if variables.real[j] else max(1.0, EPS * abs(x))
         if claim.quality == SMALL and variables.real[j] and at_zero(claim, variables, j):
@@ -125,7 +127,7 @@ def read(poll: Poll, claim: Claim, variables: Variables, k: int, f: float, feasi
         poll.level[side] = step
     poll.rise[side] = rise
     if rise > min(before, 0.0) + slack or (abs(rise) > slack and not feasible):
-        long = LONG * size_of(claim, variables, j)
+        long = LONG * claim.size[j]
         further = inside(variables, j, x, x + long if at > x else x - long)
         poll.stage[side] = LAST if feasible and abs(further - x) > 3 * step else DONE
     else:
@@ -170,7 +172,7 @@ def has_digits(poll: Poll, claim: Claim, variables: Variables, run: Run, final: 
             continue
         if width <= digits(run.record) * size and not at_zero(claim, variables, j):
             sharp += 1
-        elif width <= SHRUNK * first_step(variables, j) and size_of(claim, variables, j) > size:
+        elif width <= SHRUNK * first_step(variables, j) and negligible(claim, variables, j):
             zero += 1
         else:
             vague += 1

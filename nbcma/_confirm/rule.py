@@ -14,7 +14,7 @@ from .._kernels import stopping
 from .._kernels.penalty import lagrangian
 from .._kernels.run import Run
 from .._kernels.stopping import NOISE
-from .._kernels.variables import Round, Variables, capped, copy, fill
+from .._kernels.variables import LARGEST, Round, Variables, capped, copy, fill
 from .._kernels.watching import locate
 from .._native.jit import Floats, kernel
 from .._native.structure import Structure, saved, structure
@@ -26,9 +26,9 @@ from .claim import (
     Claim,
     Ending,
     assess,
+    find_sizes,
     improved,
     least_slack,
-    size_of,
     stands,
 )
 from .constants import DEPTHS, LONGER, MARGIN, MOVED, RUNS, SHARE, SHORTEST, SHRUNK, TRIES
@@ -64,12 +64,13 @@ class Confirmation(Structure):
 @kernel
 def _take_best(own: Confirmation, variables: Variables, run: Run) -> None:
     claim = own.claim
-    if own.verdict == NO_CLAIM or not stands(claim, variables, run):
+    if own.verdict == NO_CLAIM or not stands(claim, run):
         copy(run.tally.best_x, claim.x)
         claim.f, claim.maxcv = run.tally.best_f, run.penalty.standing.maxcv
     claim.quality, claim.resolution = OPEN, 0.0
     claim.slack = least_slack(run.record, claim.f) if claim.f < inf else 0.0
     own.verdict, own.agreed, own.measured = PENDING, 0, inf
+    find_sizes(claim, variables)
 
 
 @kernel
@@ -86,9 +87,10 @@ def _try_again(own: Confirmation, variables: Variables) -> int:
 def _claim(own: Confirmation, variables: Variables, run: Run, probes: Round) -> int:
     """The run has found a better point than any before, or has come to the best one."""
     claim, end, report = own.claim, own.end, run.record.report
-    _take_best(own, variables, run)
-    claim.stop, own.own_run, own.share = report, 1, MOVED
     copy(own.stds, claim.stds)
+    fill(claim.width, 0.0)
+    _take_best(own, variables, run)
+    claim.stop, claim.healthy, own.own_run, own.share = report, end.healthy, 1, MOVED
     above = end.level > claim.f + end.slack
     if report == stopping.FIXED:
         own.verdict = BY_POLL
@@ -121,10 +123,10 @@ def _judge_return(own: Confirmation, variables: Variables) -> None:
     for j in range(claim.x.size):
         if variables.real[j] and not claim.undetermined[j]:
             distance = abs(own.mean[j] - claim.x[j]) - MARGIN * min(claim.width[j], claim.stds[j])
-            moved = max(moved, distance / size_of(claim, variables, j))
+            moved = max(moved, distance / claim.size[j])
     # Elsewhere it may be a valley with a faint slope, which longer steps would show.
     own.agreed += 1
-    if moved <= MOVED * own.share or own.agreed > 1:
+    if moved <= MOVED * own.share or (own.agreed > 1 and own.share >= SHARE / 2):
         own.verdict = BY_RETURN
     own.share = min(LONGER * own.share, LONGER * SHARE)
 
@@ -152,7 +154,7 @@ def review(own: Confirmation, variables: Variables, run: Run, probes: Round, aga
         if here and again:
             for j in range(claim.x.size):
                 distance = abs(own.mean[j] - claim.x[j])
-                far = distance > MOVED * size_of(claim, variables, j)
+                far = distance > MOVED * claim.size[j]
                 own.poll.matters[j] |= 2 * (variables.real[j] and far)
         if here:
             _judge_return(own, variables)
@@ -182,12 +184,13 @@ def _go_on(own: Confirmation, variables: Variables, run: Run, probes: Round) -> 
 @kernel
 def _after_poll(own: Confirmation, variables: Variables, run: Run, probes: Round) -> int:
     claim, record = own.claim, run.record
-    healthy = claim.stop == stopping.FTOL or claim.stop == stopping.XTOL
+    healthy = claim.healthy
     if not claim.quality and abs(own.poll.extra_f - claim.f) > NOISE * abs(claim.f):
         own.verdict = NOISY
         return CLOSE
     if improved(claim, run):
         return _go_on(own, variables, run, probes)
+    find_sizes(claim, variables)
     poll.note_undetermined(own.poll, claim, variables)
     if record.f_unit == 0.0 and own.end.level <= claim.f:
         own.verdict = HOPELESS
@@ -244,15 +247,18 @@ def conclude(own: Confirmation, variables: Variables, run: Run, probes: Round) -
 
 @kernel
 def propose(own: Confirmation, variables: Variables, x: Floats, steps: Floats) -> None:
-    """Where the next run from the claim starts, and with which steps."""
+    """Where the next run from the claim starts, and with which steps. A return takes no logarithms
+    of real variables: those hide a variable that has gone to 0."""
     claim = own.claim
     copy(claim.x, x)
-    fill(steps, 0.25)  # an integer seldom leaves its value
     for j in range(x.size):
         width = claim.width[j] if claim.width[j] < inf else 0.0
-        if variables.real[j]:
-            steps[j] = max(own.share * size_of(claim, variables, j), width)
-        if variables.log[j]:
-            x[j] = min(max(x[j], width), variables.high[j])
-            steps[j] = min(log1p(steps[j] / x[j]), 1.0)
-        steps[j] = capped(variables, j, steps[j])
+        # An integer seldom leaves its value.
+        step = max(own.share * claim.size[j], width) if variables.real[j] else 0.25
+        if variables.log[j] and not (variables.real[j] and own.action == RETURN):
+            x[j] = min(max(x[j], step), variables.high[j])
+            steps[j] = capped(variables, j, log1p(step / x[j]))
+        else:
+            steps[j] = max(
+                min(step, variables.high[j] / 3 - variables.low[j] / 3 or step), 1 / LARGEST
+            )

@@ -118,7 +118,9 @@ def penalize(run: Run) -> None:
     for k in range(penalty.gamma.size):
         size = min(penalty.reach[k], deviations * penalty.spread[k])
         penalty.terms += abs(penalty.gamma[k]) * size
-    record.error = max(CANCELLED * min(penalty.terms, record.f_unit), rounding)
+    record.error = max(
+        CANCELLED * min(penalty.terms, max(record.f_unit, record.max_unit)), rounding
+    )
     # Penalized values of different generations do not compare, so the latest are the best.
     before, age, record.best_f = record.best_f, record.best_age, inf
     note_run_best(run)

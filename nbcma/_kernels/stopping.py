@@ -115,7 +115,7 @@ def tolerances(record: Record, value: float) -> tuple[float, float]:
     ftol is scaled down for an objective that varies little. Neither is below rounding errors.
     """
     ftol, unit = record.ftol, record.f_unit
-    rounding = min(max(8.0 * EPS * abs(value), record.error), _FINE * unit)
+    rounding = min(max(8.0 * EPS * abs(value), record.error), _FINE * max(unit, record.max_unit))
     absolute = max(ftol * min(1.0, unit), rounding)
     return absolute, min(absolute, max(_RELATIVE * ftol * abs(value), ftol * absolute, rounding))
 
@@ -292,7 +292,7 @@ def watch_steps(record: Record, dist: Distribution, batch: Batch, nfev: int) -> 
         if moving and coarse:  # the steps have only reached their floor, below a vast sigma0
             record.report = ABANDONED
         # Steps also vanish by chance under noise, but then the values do not come together.
-        apart = 1e-3 * record.f_unit < batch.quartile - batch.low < inf
+        apart = 1e-3 * max(record.f_unit, record.max_unit) < batch.quartile - batch.low < inf
         if record.f_unit == 0.0 or (widest < 1e-6 and apart):
             record.report = ABANDONED
     shrunk = record.least_sigma * max(widest, record.least_widest)

@@ -61,6 +61,12 @@ def column(run: Run, i: int) -> int:
 
 
 @kernel
+def logarithmic(run: Run, i: int) -> bool:
+    """Whether a coordinate of the search is a logarithm."""
+    return bool(run.on_limit and run.box.table[ORIGIN, i])
+
+
+@kernel
 def trace(run: Run) -> None:
     """Append the latest generation to `Run.traced`: the columns TRACED, the mean and the stds."""
     dist, batch, tally, row = run.dist, run.batch, run.tally, run.traced[run.trace_size]

@@ -28,7 +28,7 @@ from .._search import assembly, phases, runs
 from .._search.course import BEGIN, CONFIRM, EXPLORE, FIRST_STEPS, PHASES, PROJECT, RUN, START
 from .._search.flight import Flight
 from .._search.injection import check_point
-from .._search.restarts import FIRST, plain_start
+from .._search.restarts import FIRST, RETURN, plain_start
 from .._search.search import Finder, Search
 from .._variants import AUTO, METHODS, Method, resolve
 from .archive import FORMAT, MARK, Snapshot, take
@@ -293,7 +293,9 @@ def restore(search: Search, saved: Snapshot) -> Recorder | None:
     run = assembly.blank_run(settings, method, _within(saved, "course.popsize", 2))
     direct(runs.carry_over)(search.run, run)
     search.adopt(run, method)
-    plain_start(course.start, FIRST, course.popsize, space.x0, steps)
+    plain_start(
+        course.start, RETURN if course.role == RETURN else FIRST, course.popsize, space.x0, steps
+    )
     direct(runs.begin)(course, run)
     _restore_fields(course, saved, finite=False)  # beginning a run has reset some
     course.phase = PHASES.index(take(saved, "phase", "U"))

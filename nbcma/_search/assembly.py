@@ -37,7 +37,7 @@ _PER_CONSTRAINT = (
     "standing.count",
 )  # fmt: skip
 
-_MAX_CONDITION = 1e11  # of the axes: beyond it rounding decides the shortest
+_MAX_CONDITION = 1e14  # of the axes: beyond it rounding decides the shortest
 _SMALL = 500_000  # bytes of a run that is worth keeping a copy of
 _TRACE = 64  # generations
 _TRIALS = 6  # of each integer's neighbours, on average, before equal values end a run

@@ -83,7 +83,7 @@ _PER_VARIABLE = {
     "variables": "x0 low high integer categorical log real left right steps wide",
     "probes": "centre near",
     "confirmation": "mean stds",
-    "confirmation.claim": "x stds width undetermined",
+    "confirmation.claim": "x stds width size undetermined",
     "confirmation.poll": "gain best matters",
     "confirmation.bowl": "held",
     "survey": "active start trial direction gain effect seen",

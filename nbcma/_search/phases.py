@@ -131,7 +131,7 @@ def answer(course: Course, run: Run) -> None:
     running = run.on_compare and course.phase == RUN and course.role != RETURN and best.nit
     kept = own.claim.f <= run.noise.level + own.claim.slack and own.claim.f < inf
     if not running:
-        kept = stands(own.claim, course.variables, run)
+        kept = stands(own.claim, run)
     kept &= best.best_f > best.ftarget
     course.best_f = own.claim.f if kept else best.best_f
     copy(own.claim.x if kept else best.best_x, course.best_x)
@@ -223,7 +223,7 @@ def _follow(course: Course, run: Run, action: int) -> None:
     elif action == rule.DEEPEN:
         course.phase, own.depth = RUN, own.depth + 1
         fill(probes.near, inf)
-        runs.deepen(run, course.variables, own.claim)
+        runs.deepen(run)
     elif action == rule.CLOSE:
         course.phase = RESTART
     else:

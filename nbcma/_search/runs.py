@@ -4,7 +4,6 @@ from math import inf, nan, sqrt
 
 import numpy as np
 
-from .._confirm.claim import Claim
 from .._kernels import bounds
 from .._kernels.run import Run
 from .._kernels.stopping import NONE
@@ -33,10 +32,12 @@ def deadline(run: Run) -> int:
 
 
 @kernel
-def _write_column(run: Run, variables: Variables, i: int, step: float) -> None:
+def _write_column(run: Run, variables: Variables, i: int, step: float, role: int) -> None:
     """Of `Box.table`. The bent margins follow the steps, so units do not matter."""
     table, j = run.box.table, run.box.free[i]
     low, high, logarithmic = variables.left[j], variables.right[j], variables.log[j]
+    if role == RETURN and variables.real[j]:
+        low, high, logarithmic = variables.low[j], variables.high[j], 0
     margin, widest = min((high - low) / 2, step / 8), max((high - low) / 3, 1 / LARGEST)
     table[bounds.LOW, i], table[bounds.HIGH, i] = low, high
     table[bounds.BEND, i] = 0.25 / max(margin, 1 / LARGEST)
@@ -48,8 +49,8 @@ def _write_column(run: Run, variables: Variables, i: int, step: float) -> None:
     # Towards 0 a logarithm loses all effect, and nothing else would hold its steps.
     table[bounds.WIDEST, i] = min(widest, max(step, _LOG_STEP)) if logarithmic else widest
     table[bounds.ORIGIN, i] = variables.x0[j] * logarithmic
-    table[bounds.FLOOR, i] = max(variables.low[j], TINY if logarithmic else -inf)
-    table[bounds.CEILING, i] = min(variables.high[j], HUGE if logarithmic else inf)
+    table[bounds.FLOOR, i] = max(variables.low[j], TINY if variables.log[j] else -inf)
+    table[bounds.CEILING, i] = min(variables.high[j], HUGE if variables.log[j] else inf)
 
 
 @kernel
@@ -58,7 +59,7 @@ def map_start(course: Course, run: Run) -> None:
     variables, start, box, own = course.variables, course.start, run.box, run.categories
     copy(variables.x0, box.template)
     for i in range(run.dist.n):
-        _write_column(run, variables, i, start.steps[box.free[i]])
+        _write_column(run, variables, i, start.steps[box.free[i]], start.role)
         run.dist.mean[i] = nan
     bounds.encode(box, start.x, run.dist.mean, run.dist.mean)
     for k in range(box.integers.size):
@@ -147,7 +148,7 @@ def begin(course: Course, run: Run) -> None:
         # A sigma0 of 1e12, or a box of ±1e20, says nothing about the accuracy that is wanted.
         size = (0.0 if variables.log[j] else abs(variables.x0[j])) or max(1.0, largest)
         # A run from the best point has small steps, but the tolerances of the one before.
-        again = min(record.x_unit[i], 1e3 * step)
+        again = min(inf if variables.log[j] else record.x_unit[i], 1e3 * step)
         record.x_unit[i] = again if role >= FOLLOW_UP else min(step, 1e3 * size)
     record.max_nfev = start.max_nfev
     if role < FOLLOW_UP:
@@ -164,13 +165,11 @@ def begin(course: Course, run: Run) -> None:
 
 
 @kernel
-def deepen(run: Run, variables: Variables, claim: Claim) -> None:
+def deepen(run: Run) -> None:
     """Let a converged run go on, with the tolerances of one that begins where it stands."""
     record, batch = run.record, run.batch
     for i in range(run.dist.n):
-        j = column(run, i)
-        size = 0.0 if variables.log[j] else abs(claim.x[j])
-        record.x_unit[i] = min(record.x_unit[i], max(10 * run.dist.stds[i], 0.01 * size))
+        record.x_unit[i] = min(record.x_unit[i], 10 * run.dist.stds[i])
     record.max_unit = record.max_unit or record.f_unit
     unit = max(100 * (batch.median - batch.low) * (not record.discrete), abs(batch.low))
     record.f_unit = min(record.f_unit, unit or record.f_unit)
