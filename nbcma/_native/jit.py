@@ -5,6 +5,7 @@ import functools
 import hashlib
 from collections.abc import Callable, Iterator
 from importlib import resources
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -41,27 +42,35 @@ def allocating(function: F) -> F:
     return function
 
 
+def _contents(folder: Any) -> Iterator[bytes]:
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.name.endswith((".py", ".pyc")):
+            yield entry.read_bytes()
+        elif entry.name != "__pycache__" and entry.is_dir():
+            yield from _contents(entry)
+
+
 @functools.cache
 def _sources() -> str:
-    """A digest of all kernels: Numba watches a function's own file, but not its callees'."""
-    digest = hashlib.sha256()
+    """A digest of the package: Numba watches a function's own file, but not its callees'."""
     # As resources, so that a zip will do.
-    for folder in "_native", "_kernels", "_variants", "_confirm", "_search":
-        for file in sorted((resources.files("nbcma") / folder).iterdir(), key=lambda f: f.name):
-            if file.name.endswith((".py", ".pyc")):
-                digest.update(file.read_bytes())
-    return digest.hexdigest()
+    return hashlib.sha256(b"".join(_contents(resources.files("nbcma")))).hexdigest()[:12]
+
+
+with contextlib.suppress(OSError):
+    _sources()  # now, or an upgrade under a running process would file old code as new
 
 
 class _Cache(FunctionCache):
     """A disk cache that cannot fail a run: what is damaged is compiled again."""
 
     def _select(self, signature: Any, codegen: Any) -> None:
-        # Numba numbers the files of one index, so processes that compile different signatures
-        # at once can overwrite each other's code. One index per signature and CPU avoids that.
-        key = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()
-        stamp = (self._impl.locator.get_source_stamp(), _sources())
-        name = f"{self._impl.filename_base}.{key[:12]}"
+        # Numba writes an index before its data, and reuses the data's name. After a kill or in a
+        # race, the index then leads to other code. So all that decides the code is in the name.
+        stamp, config = self._impl.locator.get_source_stamp(), numba.config
+        compiler = numba.__version__, config.OPT, config.BOUNDSCHECK
+        key = hashlib.sha256(repr((signature, codegen.magic_tuple(), stamp, compiler)).encode())
+        name = f"{self._impl.filename_base}.{_sources()}.{key.hexdigest()[:12]}"
         self._cache_file = IndexDataCacheFile(self._cache_path, name, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -79,6 +88,10 @@ class _Cache(FunctionCache):
         with contextlib.suppress(Exception):
             self._select(sig, data.codegen)
             super().save_overload(sig, data)
+            # The folder serves one folder of sources, so these are of sources that are gone.
+            for file in Path(self._cache_path).glob("*.nb[ic]"):
+                if _sources() not in file.name:
+                    file.unlink()
 
 
 def cached(function: F, **flags: Any) -> F:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -21,6 +22,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import nbcma
 from nbcma import minimize
 from nbcma._call import Call
+from nbcma._kernels.loop import tell
+from nbcma._native import jit
 from nbcma._problem.constraints import Constraints
 from nbcma._problem.space import Space
 from nbcma.functions import rastrigin, rosenbrock, sphere
@@ -37,6 +40,7 @@ from tests.helpers import (
 )
 
 X0 = np.full(4, 2.0)
+PACKAGE = Path(nbcma.__file__).parent
 
 
 @pytest.fixture
@@ -187,22 +191,37 @@ def test_ctrl_c_ends_a_compiled_run():
             child.kill()
 
 
+@pytest.fixture
+def in_a_copy(tmp_path):
+    """Runs code on a copy of the package, whose cache holds what a small solve needs."""
+    minimize(sphere, [1, 2], rng=0)
+    shutil.copytree(
+        PACKAGE, tmp_path / "nbcma", ignore=shutil.ignore_patterns("*.tmp.*", "*.pyc.*")
+    )
+    return functools.partial(python, cwd=tmp_path, NUMBA_CACHE_DIR="")
+
+
 SOLVE = """
-    import nbcma
+    import contextlib, io, nbcma
     from nbcma._native import jit
-    assert nbcma.minimize(nbcma.functions.sphere, [1, 2], rng=0).success
+    with contextlib.redirect_stderr(io.StringIO()) as said, contextlib.redirect_stdout(None):
+        assert nbcma.minimize(nbcma.functions.sphere, [1, 2], disp=True, rng=0).success
     print(sum(len(entry.stats.cache_misses) for entry in jit._ENTRIES.values()))
+    print(said.getvalue().count("is compiling"))
 """
 
 
-def test_cache_survives_a_race_and_damage(tmp_path):
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+def test_cache_survives_a_race_and_damage_and_compiling_is_announced(in_a_copy, tmp_path):
+    def solve(_=None):
+        return tuple(map(int, in_a_copy(SOLVE).split()))
+
+    for path in [*tmp_path.rglob("*.place-*.nb?"), *tmp_path.rglob("*.ask-*.nb?")]:
+        path.unlink()
     with ThreadPoolExecutor(2) as pool:
-        assert max(pool.map(lambda _: int(python(SOLVE, **cache)), range(2))) > 0
-    assert int(python(SOLVE, **cache)) == 0
-    for path in [*tmp_path.rglob("*place*.nbc"), *tmp_path.rglob("*ask*.nbi")]:
+        assert max(pool.map(solve, range(2))) > (0, 0)
+    for path in [*tmp_path.rglob("*.place-*.nbc"), *tmp_path.rglob("*.ask-*.nbi")]:
         path.write_bytes(path.read_bytes()[:40])
-    assert [int(python(SOLVE, **cache)) for _ in range(2)] == [2, 0]
+    assert [solve(), solve()] == [(2, 1), (0, 0)]
 
 
 def test_no_writable_cache_folder():
@@ -211,8 +230,56 @@ def test_no_writable_cache_folder():
         def refuse(*args, **keywords):
             raise PermissionError("read-only")
         tempfile.TemporaryFile = refuse  # how Numba tries each folder
+        import nbcma
+        from nbcma._native import jit
+        print(nbcma.Optimizer([1, 2], 1).ask().shape)
+        stats = [entry.stats for entry in jit._ENTRIES.values()]
+        print({one.cache_path for one in stats}, any(one.cache_misses for one in stats))
     """
-    assert int(python(code + SOLVE.replace("\n    ", "\n        "))) > 0
+    assert python(code) == "(6, 2)\n{None} True\n"
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs a limit on the size of files")
+def test_an_upgrade_never_gets_the_old_code(in_a_copy, tmp_path):
+    folder = tmp_path / "nbcma" / "added"
+    folder.mkdir()
+    (folder / "outer.py").write_text(
+        "from .._native.jit import cached\nfrom .inner import inner\n"
+        "@cached\ndef outer():\n    return inner()\n"
+    )
+    inner = "from .._native.jit import kernel\n@kernel\ndef inner():\n    return {}\n"
+    (folder / "inner.py").write_text(inner.format(1))
+    # This process outlives the upgrade, and compiles only afterwards.
+    first = f"""
+        import pathlib
+        from nbcma.added.outer import outer
+        pathlib.Path("nbcma/added/inner.py").write_text({inner.format(22)!r})
+        print(outer())
+    """
+    assert in_a_copy(first) == "1\n"
+    (old,) = folder.rglob("*.nbc")
+    quota = f"""
+        import resource
+        from nbcma.added.outer import outer
+        resource.setrlimit(resource.RLIMIT_FSIZE, [{old.stat().st_size // 2}] * 2)
+        print(outer())
+    """
+    assert in_a_copy(quota) == "22\n"
+    assert (len(list(folder.rglob("*.nbi"))), list(folder.rglob("*.nbc"))) == (2, [old])
+    compilers = """
+        import numba, os
+        from nbcma._native.jit import cached
+        from nbcma.added.outer import outer
+        print(outer())
+        os.environ["NUMBA_OPT"] = "1"
+        numba.config.reload_config()
+        print(cached(outer.py_func)())
+        numba.__version__ += ".1"
+        print(cached(outer.py_func)())
+    """
+    assert in_a_copy(compilers).split() == ["22"] * 3
+    assert not old.exists()
+    assert len(list(folder.rglob("*.nbc"))) == len(list(folder.rglob("*.nbi"))) == 3
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -291,39 +358,35 @@ def test_star_args_are_not_taken_for_a_tuple():
     check(minimize(fun, [0.0], args=((1, 2),), rng=0), [1])
 
 
-SAME_NAME = {
-    "closures": """
-def make(centre):
+SAME_NAME = """
+import runpy, sys, nbcma, numba, numpy as np
+
+def closure(centre):
     @numba.njit(cache=True)
     def fun(x):
         return (x[0] - centre) ** 2
     return fun
-""",
-    "modules": """
-def make(centre):
+
+def module(centre):
     return runpy.run_path(f"model{centre}.py", run_name="__main__")["fun"]
-""",
-}
+
+funs = [make(int(centre)) for make in (closure, module) for centre in sys.argv[1:]]
+for fun in funs:
+    fun(np.zeros(1))
+print(*(nbcma.minimize(fun, [0.0], 1.0, maxiter=30, rng=0).x.round(1)[0] for fun in funs))
+"""
 
 
-@pytest.mark.parametrize("kind", SAME_NAME)
-def test_cached_functions_of_one_name(kind, tmp_path):
+def test_cached_functions_of_one_name(tmp_path):
     for centre in 1, 5:
         model = f"import numba\nfun = numba.njit(cache=True)(lambda x: (x[0] - {centre}) ** 2)"
         (tmp_path / f"model{centre}.py").write_text(model)
-    (tmp_path / "both.py").write_text(f"""
-import runpy, sys, nbcma, numba, numpy as np
-{SAME_NAME[kind]}
-funs = {{int(centre): make(int(centre)) for centre in sys.argv[1:]}}
-for fun in funs.values():
-    fun(np.zeros(1))
-print(*(nbcma.minimize(fun, [0.0], 1.0, maxiter=30, rng=0).x.round(1)[0] for fun in funs.values()))
-""")
+    (tmp_path / "both.py").write_text(SAME_NAME)
     for centres in ["1"], ["5"], ["1", "5"]:
         found = subprocess.check_output(
             [sys.executable, "both.py", *centres], cwd=tmp_path, env=environment(), text=True
         )
-        assert found.split() == [f"{centre}.0" for centre in centres]
+        assert found.split() == [f"{centre}.0" for centre in centres] * 2
 
 
 @pytest.mark.parametrize(
@@ -404,32 +467,35 @@ def test_compiled_constraints_give_the_same_run():
         minimize(sphere, np.full(4, 3.0), 1, constraints={"type": "ineq", "fun": _uneven})
 
 
-def test_compile_fills_the_cache_and_compiling_is_announced(tmp_path):
+def test_compile_fills_the_cache():
+    """In the cache of the other tests. The first process shows that they add nothing it needs."""
     solve = """
-        import contextlib, io, nbcma, numpy as np
+        import nbcma, numpy as np
+        from nbcma.__main__ import main
         from numba.core import event
         from scipy.optimize import LinearConstraint
-        with contextlib.redirect_stderr(io.StringIO()) as said, contextlib.redirect_stdout(None):
-            with event.install_recorder("numba:compile") as compiled:
-                for given in {}:
-                    nbcma.minimize(lambda x: x @ x, np.ones(3), disp=True, rng=0, **given)
-        print(said.getvalue().count("is compiling"), len(compiled.buffer) > 0)
+        {}
+        with event.install_recorder({!r}) as events:
+            for given in [
+                dict(variant="auto", maxfev=999), dict(variant="xnes-lra", history=True),
+                dict(bounds=[(0, 5)], integrality=[1, 0, 0], noise=True),
+                dict(constraints=LinearConstraint([1, 1, 1], 1), restarts="ipop"),
+            ]:
+                nbcma.minimize(lambda x: x @ x, np.ones(3), rng=0, **given)
+        print(len(events.buffer))
     """
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
-    assert python(solve.format("[{}]"), **cache).split() == ["1", "True"]
-    assert str(tmp_path) in python("from nbcma.__main__ import main; main(['--compile'])", **cache)
-    cases = """[
-                    {"variant": "auto", "maxfev": 999}, {"variant": "xnes-lra", "history": True},
-                    {"bounds": [(0, 5)], "integrality": [1, 0, 0], "noise": True},
-                    {"constraints": LinearConstraint([1, 1, 1], 1), "restarts": "ipop"},
-                ]"""
-    assert python(solve.format(cases), **cache).split() == ["0", "False"]
+    said = python(
+        solve.format("main(['--compile'])", "numba:compiler_lock")
+    )  # loading takes it too
+    assert jit.compiled(tell).stats.cache_path in said
+    assert said.split()[-1] == "0"
+    assert python(solve.format("", "numba:compile")) == "0\n"
 
 
 def test_the_cache_key_is_the_same_from_a_zip(tmp_path):
     with zipfile.ZipFile(tmp_path / "nbcma.zip", "w") as archive:
-        for file in (package := Path(nbcma.__file__).parent).rglob("*.py"):
-            archive.write(file, file.relative_to(package.parent))
+        for file in PACKAGE.rglob("*.py"):
+            archive.write(file, file.relative_to(PACKAGE.parent))
     code = "from nbcma._native import jit; print(jit._sources(), '.zip' in jit.__file__)"
     zipped = python(code, cwd=tmp_path, PYTHONPATH=str(tmp_path / "nbcma.zip")).split()
-    assert zipped == [python(code).split()[0], "True"]
+    assert zipped == [jit._sources(), "True"]
