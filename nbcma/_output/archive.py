@@ -1,6 +1,7 @@
 """The checkpoint file: one versioned .npz without pickles, written atomically."""
 
 import contextlib
+import hashlib
 import math
 import os
 import shutil
@@ -53,7 +54,8 @@ def as_path(path: Any) -> Path:
 @contextlib.contextmanager
 def _scratch(path: Path) -> Iterator[Path]:
     """A name beside `path` for a file that is gone afterwards."""
-    scratch = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    owner = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]  # the name may fill the limit
+    scratch = path.with_name(f".nbcma-{owner}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         yield scratch
     except OSError as error:
@@ -65,19 +67,20 @@ def _scratch(path: Path) -> Iterator[Path]:
             scratch.unlink()
 
 
+def _store(scratch: Path, members: dict[str, Any]) -> None:
+    with scratch.open("wb") as file:
+        np.savez(file, **members)
+        file.flush()
+        os.fsync(file.fileno())
+
+
 def prepare(path: Path) -> None:
     """Fail now if the folder takes no new file, and clear up after writers that were killed."""
     with _scratch(path) as scratch:
-        scratch.touch()
-        for other in path.parent.iterdir():
-            name = other.name
-            if (
-                len(name) == len(scratch.name)
-                and name[:-12] == scratch.name[:-12]
-                and name.endswith(".tmp")
-            ):
-                with contextlib.suppress(OSError):  # another program may have it open
-                    other.unlink()
+        for other in path.parent.glob(f"{scratch.name[:-12]}*.tmp"):
+            with contextlib.suppress(OSError):  # another program may have it open
+                other.unlink()
+        _store(scratch, {})
 
 
 def _replace(scratch: Path, path: Path) -> None:
@@ -91,15 +94,18 @@ def _replace(scratch: Path, path: Path) -> None:
 
 def write(path: Any, saved: Snapshot) -> None:
     path = as_path(path)
-    members: dict[str, Any] = saved
     with _scratch(path) as scratch:
-        with scratch.open("wb") as file:
-            np.savez(file, **members)
-            file.flush()
-            os.fsync(file.fileno())
+        _store(scratch, saved)
         with contextlib.suppress(OSError):
             shutil.copymode(path, scratch)
         _replace(scratch, path)
+    # Or a power cut could undo the renaming. Windows and some file systems cannot sync a folder.
+    with contextlib.suppress(OSError):
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def _members(archive: zipfile.ZipFile, size: int) -> Snapshot:

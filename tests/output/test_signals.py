@@ -2,6 +2,7 @@
 
 import os
 import signal
+import stat
 import subprocess
 import sys
 
@@ -115,6 +116,40 @@ def test_a_save_that_fails_does_not_end_the_run(times, path, monkeypatch):
         assert not list(path.parent.iterdir())
     else:
         assert Optimizer.load(path).result.nfev == result.nfev
+
+
+@posix
+def test_the_file_is_synced_before_it_is_renamed_and_the_folder_afterwards(path, monkeypatch):
+    seen = []
+
+    def sync(descriptor):
+        seen.append((folder := stat.S_ISDIR(os.fstat(descriptor).st_mode), path.exists()))
+        if folder:
+            raise OSError(22, "Invalid argument")  # as some file systems answer
+
+    monkeypatch.setattr(os, "fsync", sync)
+    Optimizer(X0, 1).save(path)
+    assert seen == [(False, False), (True, True)]
+
+
+def test_a_folder_that_cannot_sync_fails_first(path, monkeypatch):
+    def over_quota(descriptor):
+        raise OSError(122, "Disk quota exceeded")
+
+    monkeypatch.setattr(os, "fsync", over_quota)
+    with pytest.raises(OSError, match="checkpoint: Disk quota"):
+        minimize(lambda x: pytest.fail("evaluated"), X0, checkpoint=path)
+    assert not list(path.parent.iterdir())
+
+
+@pytest.mark.parametrize("stem", ["a" * 120, "é" * 120, "[a]*"][: 2 if os.name == "nt" else 3])
+def test_a_call_clears_up_its_own_scratch_files_only(stem, tmp_path):
+    mine, theirs = (tmp_path / f"{stem}{i}.npz" for i in range(2))
+    with archive._scratch(mine) as stale, archive._scratch(theirs) as busy:
+        stale.touch()
+        busy.touch()
+        minimize(sphere, X0, 1, maxiter=1, checkpoint=mine)
+        assert set(tmp_path.iterdir()) == {mine, busy}
 
 
 def test_only_an_error_leaves_the_bar_short(monkeypatch):
