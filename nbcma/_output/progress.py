@@ -14,6 +14,8 @@ from .._kernels.stopping import tolerances
 from .._search.search import Search
 from .result import result, sigma
 
+_STATE = "state", "res", "result"  # names of the second parameter in trust-constr's style
+
 
 def _parameters(function: Any) -> list[inspect.Parameter]:
     """Without evaluating annotations, which from Python 3.14 may name what does not exist."""
@@ -28,6 +30,21 @@ def _parameters(function: Any) -> list[inspect.Parameter]:
         return []
 
 
+def _is_for_us(second: inspect.Parameter) -> bool:
+    """Any other default is the callback's own, as in `lambda x, log=log: ...`."""
+    if second.name == "convergence" or (second.name in _STATE and second.default is None):
+        return second.kind not in (second.VAR_POSITIONAL, second.VAR_KEYWORD)
+    return second.default is second.empty and second.kind <= second.POSITIONAL_OR_KEYWORD
+
+
+def _convergence(search: Search) -> float:
+    """As in differential_evolution: 1 once the values agree."""
+    batch = search.run.batch
+    spread = batch.high - batch.low if batch.high < inf else inf
+    tolerance = tolerances(search.run.record, batch.low)[0] if spread < inf else 0.0
+    return min(1.0, tolerance / spread) if spread else 1.0
+
+
 class Callback:
     """Calls the user's function in whichever of SciPy's styles it was written."""
 
@@ -36,33 +53,28 @@ class Callback:
             raise TypeError(f"callback must be callable, got {reprlib.repr(function)}")
         self._function, parameters = function, _parameters(function)
         self._by_result = [p.name for p in parameters] == ["intermediate_result"]
-        second = parameters[1] if len(parameters) > 1 else None
-        needed = (
-            second
-            and second.default is second.empty
-            and second.kind <= second.POSITIONAL_OR_KEYWORD
-        )
-        self._second = second.name if second and needed else None
+        self._second = next(filter(_is_for_us, parameters[1:2]), None)
 
     def _call(self, search: Search) -> Any:
         if self._by_result:
             return self._function(intermediate_result=result(search, None, full=False))
-        x = search.best()[0]
-        if not self._second:
+        x, second = search.best()[0], self._second
+        if not second:
             return self._function(x)
-        if self._second in ("state", "res", "result"):  # as in trust-constr
-            return self._function(x, result(search, None, full=False))
-        batch = search.run.batch  # as in differential_evolution: 1 once the values agree
-        spread = batch.high - batch.low if batch.high < inf else inf
-        tolerance = tolerances(search.run.record, batch.low)[0] if spread < inf else 0.0
-        return self._function(x, min(1.0, tolerance / spread) if spread else 1.0)
+        value = result(search, None, full=False) if second.name in _STATE else _convergence(search)
+        if second.kind == second.KEYWORD_ONLY:
+            return self._function(x, **{second.name: value})
+        return self._function(x, value)
 
     def stops(self, search: Search) -> bool:
         try:
             answer = self._call(search)
         except StopIteration:
             return True
-        return answer is True or answer is np.True_
+        if self._second:
+            return bool(answer)
+        # SciPy's minimize ignores what these styles return, so it may be anything by accident.
+        return isinstance(answer, int | np.integer | np.bool_) and bool(answer == 1)
 
 
 class Bar:
