@@ -1,6 +1,7 @@
 """Where the objective runs: the arguments that decide it, and the pool that they lead to."""
 
 import concurrent.futures
+import inspect
 import sys
 from math import inf
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from .. import _checks
 from .._native import overloads
 from .._problem.objective import Objective
-from .executors import Executor, Mapper, MultiprocessingPool, Threads
+from .executors import Applier, Executor, Mapper, MultiprocessingPool, Threads
 from .pool import Pool
 from .task import Work
 
@@ -28,7 +29,11 @@ def _classify(workers: Any, immediate: bool) -> tuple[int, Any]:
         owner, "distributed.cfexecutor", "ClientExecutor"
     ):
         return _DASK, owner
-    if _is(owner, "multiprocessing.pool", "Pool"):
+    # gevent and ipyparallel mean something else by that name.
+    apply = getattr(owner, "apply_async", None)
+    if _is(owner, "multiprocessing.pool", "Pool") or (
+        inspect.ismethod(apply) and "error_callback" in inspect.signature(apply).parameters
+    ):
         return _POOL, owner
     maps, submits = (callable(getattr(owner, name, None)) for name in ("map", "submit"))
     if isinstance(owner, concurrent.futures.Executor) or (submits and (immediate or not maps)):
@@ -46,6 +51,7 @@ class Workers:
             raise ValueError(f"updating must be 'deferred' or 'immediate', got {updating!r}")
         self._objective, immediate = objective, updating == "immediate"
         self._given: Any
+        workers = 1 if workers is None else workers
         self._kind, self._given = (
             (_COUNT, workers) if type(workers) is int else _classify(workers, immediate)
         )
@@ -112,7 +118,9 @@ class Workers:
         if self._kind == _MAP:
             return Mapper(failures, work, given)
         if self._kind != _COUNT:
-            kind = MultiprocessingPool if self._kind == _POOL else Executor
+            kind: type[Executor] = Applier if self._kind == _POOL else Executor
+            if _is(given, "multiprocessing.pool", "Pool"):
+                kind = MultiprocessingPool
             return kind(failures, work, given, self.size)
         nogil = getattr(objective.fun, "targetoptions", {}).get("nogil")
         if nogil and not (

@@ -3,7 +3,8 @@
 import contextlib
 import pickle
 import threading
-from concurrent.futures import BrokenExecutor
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Future, wait
 from typing import Any, cast
 
 import cloudpickle
@@ -12,6 +13,7 @@ import distributed
 from .._problem.failures import Failures
 from .executors import Futures
 from .parcel import loudly
+from .pool import GLANCE
 from .task import Job, Raised, Reply, Work
 
 _LOADING = threading.Lock()
@@ -68,6 +70,28 @@ def _signature(job: Job) -> list[str]:
     return [_name(job.tag), str(job.number)]
 
 
+def _require(client: Any) -> None:
+    if client.status != "running":
+        raise BrokenExecutor("the Dask client or its cluster was closed, or the connection is lost")
+
+
+def _ask(client: Any, request: Callable[[], Any]) -> Any:
+    """From a thread, since a client that closes meanwhile leaves its caller waiting for ever."""
+    answer: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            answer.set_result(request())
+        except BaseException as error:
+            answer.set_exception(error)
+
+    _require(client)
+    threading.Thread(target=run, daemon=True).start()
+    while not wait([answer], GLANCE).done:
+        _require(client)
+    return answer.result()
+
+
 def client_of(workers: Any) -> Any:
     """For a client or its executor, which has no public way to it."""
     client = getattr(workers, "_client", workers)
@@ -77,10 +101,10 @@ def client_of(workers: Any) -> Any:
 
 
 def size(workers: Any) -> int:
-    chosen = getattr(workers, "_kwargs", {}).get("workers")
+    client, chosen = client_of(workers), getattr(workers, "_kwargs", {}).get("workers")
     chosen = [chosen] if isinstance(chosen, str | int) else chosen
     with contextlib.suppress(KeyError, ValueError):  # a name that is not yet there
-        return sum(client_of(workers).nthreads(chosen).values())
+        return sum(_ask(client, lambda: client.nthreads(chosen)).values())
     return 0
 
 
@@ -98,8 +122,9 @@ class Cluster(Futures):
     def _start(self, job: Job) -> None:
         if self._plugin:
             # Before release 2023.9.2 it had another name.
-            register = getattr(self._client, "register_plugin", None)
-            (register or self._client.register_worker_plugin)(self._plugin, name=_name(self._tag))
+            client, name = self._client, _name(self._tag)
+            register = getattr(client, "register_plugin", None) or client.register_worker_plugin
+            _ask(client, lambda: register(self._plugin, name=name))
             self._plugin = None
         task = _Task(job, list(self._scattered), self._survives)
         self._track(job, self._executor.submit(task, *self._scattered.values(), pure=False))
@@ -109,19 +134,29 @@ class Cluster(Futures):
             return super().reply(job, future)
         except distributed.KilledWorker as killed:
             # Dask also blames the tasks that only waited at those workers, or had just ended.
-            if self._survives and not self._client.get_metadata(_signature(job), False):
+            if self._survives and not _ask(
+                self._client, lambda: self._client.get_metadata(_signature(job), False)
+            ):
                 self._waiting.append(job)
                 return None
             return Reply(Raised(KilledWorker(*killed.args)))
 
+    def advance(self) -> list[tuple[Job, Reply]]:
+        try:
+            return super().advance()
+        finally:  # a closed client fails in many ways, or leaves its futures pending
+            _require(self._client)
+
     def abandon(self) -> int:
         running = len(self._running)  # these futures do not tell whether they have begun
-        super().abandon()
+        with contextlib.suppress(Exception):  # a cluster that is gone must not cost the result
+            _ask(self._client, super().abandon)
         return running
 
     def close(self) -> None:
-        with contextlib.suppress(Exception):  # a cluster that is gone must not cost the result
-            self.abandon()
+        client, name = self._client, _name(self._tag)
+        self.abandon()
+        with contextlib.suppress(Exception):
             if self._survives:
-                self._client.set_metadata(_name(self._tag), {})
-            self._client.unregister_worker_plugin(_name(self._tag))
+                _ask(client, lambda: client.set_metadata(name, {}))
+            _ask(client, lambda: client.unregister_worker_plugin(name))

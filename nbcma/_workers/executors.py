@@ -1,9 +1,15 @@
 """Workers that the user owns, and threads."""
 
 import contextlib
+import os
+import pickle
 import queue
+import shutil
+import tempfile
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
+from multiprocessing.reduction import ForkingPickler
+from pathlib import Path
 from typing import Any
 
 from .._problem.failures import Failures
@@ -34,6 +40,10 @@ class Futures(Pool):
             reply: Reply | None = future.result()
         except EvaluationFailed as failed:
             reply = failed.args[0]
+        except CancelledError as error:
+            raise BrokenExecutor(
+                "an evaluation was cancelled: the workers' pool or cluster was closed or restarted"
+            ) from error
         return reply
 
     def advance(self) -> list[tuple[Job, Reply]]:
@@ -54,14 +64,16 @@ class Futures(Pool):
 
 
 class Executor(Futures):
+    _loud = True  # an executor may repeat the tasks that raise
+
     def __init__(self, failures: Failures, work: Work, executor: Any, size: int) -> None:
         super().__init__(failures)
         self._executor, self._size = executor, size
-        self._courier = Courier(work, size, loud=True)
+        self._courier = Courier(work, size, self._loud)
         self._delivering: set[int] = set()
         self._held: list[Job] = []
 
-    def _submit(self, parcel: Parcel, job: Job) -> Any:
+    def _submit(self, parcel: Callable[[Job], Reply | None], job: Job) -> Any:
         return self._executor.submit(parcel, job)
 
     def _start(self, job: Job, missed: bool = False) -> None:
@@ -96,35 +108,64 @@ class Threads(Executor):
         self._executor.shutdown(cancel_futures=True)
 
 
-class MultiprocessingPool(Executor):
-    """It replaces a worker that dies and never answers for its task, so its workers are watched."""
+class Applier(Executor):
+    """A pool with the `apply_async` of `multiprocessing`, as Ray's and mpi4py's have."""
+
+    _loud = False
+
+    def _submit(self, parcel: Callable[[Job], Reply | None], job: Job) -> Any:
+        future: Future[Reply | None] = Future()
+        future.set_running_or_notify_cancel()  # its tasks cannot be cancelled
+        self._executor.apply_async(
+            parcel, (job,), callback=future.set_result, error_callback=future.set_exception
+        )
+        return future
+
+
+class _Signed:
+    """A parcel whose worker process has a file under its id in `folder` while it is busy."""
+
+    def __init__(self, parcel: Any, folder: str) -> None:
+        self._parcel, self._folder = parcel, folder
+
+    def __reduce__(self) -> tuple[Any, ...]:  # loaded in the task, since that may be fatal too
+        return _Signed, (bytes(ForkingPickler.dumps(self._parcel)), self._folder)
+
+    def __call__(self, job: Job) -> Any:
+        if not isinstance(self._parcel, bytes):  # in a thread
+            return self._parcel(job)
+        (signature := Path(self._folder, str(os.getpid()))).touch()
+        try:
+            return pickle.loads(self._parcel)(job)
+        finally:
+            signature.unlink()
+
+
+class MultiprocessingPool(Applier):
+    """It replaces a worker that dies, never answers for its task, and has no way to tell of it."""
 
     def __init__(self, failures: Failures, work: Work, pool: Any, size: int) -> None:
         super().__init__(failures, work, pool, size)
-        self._processes = {process for process in self._members() if process.exitcode is None}
-        self._gone: set[Any] = set(self._members()) - self._processes
+        self._folder = tempfile.mkdtemp(prefix="nbcma-")
 
-    def _members(self) -> list[Any]:
-        return list(getattr(self._executor, "_pool", ()))  # there is no public way
-
-    def _submit(self, parcel: Parcel, job: Job) -> Any:
-        future: Future[Reply | None] = Future()
-        future.set_running_or_notify_cancel()  # its tasks cannot be cancelled
-        self._executor.apply_async(parcel, (job,), {}, future.set_result, future.set_exception)
-        return future
+    def _submit(self, parcel: Callable[[Job], Reply | None], job: Job) -> Any:
+        return super()._submit(_Signed(parcel, self._folder), job)
 
     def advance(self) -> list[tuple[Job, Reply]]:
-        self._processes.update(set(self._members()) - self._gone)
-        retiring = getattr(self._executor, "_maxtasksperchild", None)
-        for process in self._processes.copy():
-            if (code := process.exitcode) == 0 and retiring:
-                self._processes.remove(process)
-            elif code is not None:
+        from psutil import pid_exists
+
+        for signature in Path(self._folder).glob("[0-9]*"):
+            # In this order, since a worker may finish and retire in between.
+            if not pid_exists(int(signature.name)) and signature.exists():
                 raise BrokenExecutor(
-                    f"a worker of the multiprocessing pool died with exit code {code}. To go on"
+                    "a worker of the multiprocessing pool died during an evaluation. To go on"
                     " after that, give workers a count and pass catch=BrokenExecutor."
                 )
         return super().advance()
+
+    def close(self) -> None:
+        super().close()
+        shutil.rmtree(self._folder, ignore_errors=True)
 
 
 class Mapper(Pool):

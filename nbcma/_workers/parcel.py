@@ -15,6 +15,9 @@ _known: dict[str, Work] = {}
 class EvaluationFailed(Exception):
     """Carries a reply whose outcome is an error, for pools that repeat the tasks that raise."""
 
+    def __str__(self) -> str:  # Dask replaces the content of an exception whose text is long
+        return "the objective raised an exception"
+
 
 def loudly(reply: Reply) -> Reply:
     if isinstance(reply.outcome, Raised):

@@ -57,7 +57,7 @@ class Pool:
 
     def _fatal(self, raised: Raised) -> bool:
         kinds: tuple[type[Exception], ...] = EvaluationTimeout, *self._failures.kinds
-        return not (raised.catchable and isinstance(raised.error, kinds))
+        return not (raised.catchable and raised.among(kinds))
 
     def __call__(self, X: Floats) -> list[float]:
         """The values of a whole batch."""

@@ -5,10 +5,13 @@ when one worker dies, and cannot end a single evaluation.
 """
 
 import contextlib
+import multiprocessing
 import os
 import signal
 import sys
+import threading
 import time
+from collections.abc import Iterator
 from math import inf
 from multiprocessing.connection import wait
 from typing import Any
@@ -24,6 +27,8 @@ from .task import Job, Raised, Reply, Work
 
 # Seconds until a worker is killed: one that is asked to leave, and one that is interrupted.
 _TO_LEAVE, _TO_UNWIND = 30.0, 1.0
+_PIPES = 60 if sys.platform == "win32" else sys.maxsize  # Windows waits on at most 63 handles
+_STARTING = threading.Lock()
 
 
 class _Sealed:
@@ -46,14 +51,33 @@ def _descendants(pid: int) -> list[Any]:
     return []
 
 
+@contextlib.contextmanager
+def _as_a_parent() -> Iterator[None]:
+    """A daemon, such as a worker of Dask or of a `Pool`, may start no process, lest it leave
+    orphans. These end with their parent."""
+    me = multiprocessing.current_process()
+    with _STARTING:
+        daemon, me.daemon = me.daemon, False
+        try:
+            yield
+        finally:
+            me.daemon = daemon
+
+
+def _readable(pipes: list[Any], seconds: float) -> list[Any]:
+    seconds = seconds if len(pipes) <= _PIPES else min(seconds, 0.001)  # the groups take turns
+    groups = (pipes[i : i + _PIPES] for i in range(0, len(pipes), _PIPES))
+    return [pipe for group in groups for pipe in wait(group, seconds)]
+
+
 class _Worker:
     def __init__(self, work: Work) -> None:
         context = get_context("loky")
         self.connection, theirs = context.Pipe()
         lifeline, self._lifeline = context.Pipe(duplex=False)
         arguments = theirs, lifeline, os.getpid(), _Sealed(work)
-        self.process = context.Process(target=serving.serve, args=arguments)
-        with theirs, lifeline:
+        with theirs, lifeline, _as_a_parent():
+            self.process = context.Process(target=serving.serve, args=arguments)
             self.process.start()
         self.ready = False
         self.job: Job | None = None
@@ -143,7 +167,7 @@ class Processes(Pool):
         while len(self._workers) < self.capacity:
             self._workers.append(_Worker(self._work))
         soonest = min(worker.deadline for worker in self._workers) - time.monotonic()
-        heard = wait([w.connection for w in self._workers], max(0.0, min(GLANCE, soonest)))
+        heard = _readable([w.connection for w in self._workers], max(0.0, min(GLANCE, soonest)))
         ended, now = [], time.monotonic()
         if sweep := now >= self._next_sweep:  # a death closes no pipe that a program has inherited
             self._next_sweep = now + GLANCE

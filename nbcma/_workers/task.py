@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import reprlib
 import sys
 import threading
 import traceback
@@ -26,44 +27,69 @@ class WorkerTraceback(Exception):
     """The traceback of an exception that was raised in a worker."""
 
 
+def _pack(value: Any) -> bytes:
+    """Empty if it cannot travel. Plain pickle comes first, since it keeps a class's identity."""
+    import cloudpickle
+
+    for dumps in pickle.dumps, cloudpickle.dumps:
+        with contextlib.suppress(Exception):
+            copy = pickle.loads(data := dumps(value))
+            if not isinstance(value, BaseException) or str(copy) == str(value):
+                return bytes(data)
+    return b""
+
+
+def _unpack(data: bytes, default: Any = None) -> Any:
+    try:
+        return pickle.loads(data)
+    except Exception:  # it may need a module that only the workers have
+        return default
+
+
+def _name(kind: type) -> tuple[str, str]:
+    return kind.__module__.replace("__mp_main__", "__main__"), kind.__qualname__
+
+
 class Raised:
     """An exception on its way back, wrapped so that no kind of pool can alter or swallow it."""
 
     def __init__(self, error: BaseException, catchable: bool = True) -> None:
         self.error = error
         self.catchable = catchable  # False for a fault of the set-up, which `catch` must not hide
+        self._lineage: list[tuple[str, str]] = []
 
     def __repr__(self) -> str:  # for the logs of a cluster
         return repr(self.error)
 
+    def among(self, kinds: tuple[type[Exception], ...]) -> bool:
+        """By name too: a class that pickle cannot look up arrives as a copy, or as its base."""
+        return isinstance(self.error, kinds) or any(_name(kind) in self._lineage for kind in kinds)
+
     def __getstate__(self) -> dict[str, Any]:
-        import cloudpickle
-
-        def survives(value: Any) -> bool:
-            try:
-                copy = pickle.loads(cloudpickle.dumps(value))
-            except Exception:
-                return False
-            return not isinstance(value, BaseException) or str(copy) == str(value)
-
         error = self.error
-        state = {"text": "".join(traceback.format_exception(error)), "catchable": self.catchable}
-        if survives(error):
-            return state | {"error": error}
-        # Pickle calls the constructor with `args`, which fails for many classes of users'.
-        args = tuple(arg if survives(arg) else repr(arg) for arg in error.args)
-        attributes = {name: value for name, value in vars(error).items() if survives(value)}
-        return state | {"parts": (type(error), args, attributes)}
+        kinds = [kind for kind in type(error).__mro__ if issubclass(kind, BaseException)]
+        return {
+            "catchable": self.catchable,
+            "lineage": self._lineage or list(map(_name, kinds)),
+            "text": "".join(traceback.format_exception(error)),
+            "whole": _pack(error),
+            "kinds": list(map(_pack, kinds)),
+            "args": [(_pack(arg), reprlib.repr(arg)) for arg in error.args],
+            "attributes": {name: _pack(value) for name, value in vars(error).items()},
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.catchable = state["catchable"]
-        if "error" in state:
-            self.error = state["error"]
-        else:
-            kind, args, attributes = state["parts"]
-            self.error = kind.__new__(kind)
+        self.catchable, self._lineage = state["catchable"], state["lineage"]
+        self.error, kind = _unpack(state["whole"]), next(filter(None, map(_unpack, state["kinds"])))
+        # Pickle calls the constructor with `args`, which fails for many classes of users'.
+        if type(self.error) is not kind:
+            args = tuple(_unpack(*arg) for arg in state["args"])
+            try:
+                self.error = kind.__new__(kind)
+            except TypeError:  # an exception group needs them here
+                self.error = _unpack(state["whole"]) or Exception(*args)
             object.__setattr__(self.error, "args", args)  # the class may be frozen
-            vars(self.error).update(attributes)
+            vars(self.error).update({k: _unpack(v) for k, v in state["attributes"].items()})
         object.__setattr__(self.error, "__cause__", WorkerTraceback(state["text"]))
 
 

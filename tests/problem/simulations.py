@@ -2,7 +2,10 @@
 
 import contextlib
 import os
+import sys
+import threading
 import time
+import types
 import zlib
 
 import numpy as np
@@ -58,6 +61,53 @@ def loads(folder):
 
 def die(x):
     os._exit(3)
+
+
+def _made():
+    class Hidden(ValueError):
+        pass
+
+    return Hidden
+
+
+Hidden = _made()  # pickle cannot look it up
+
+
+def awkward(x, how):
+    """Beyond x[0] = 0, it raises a ValueError that is hard to send."""
+    if x[0] <= 0:
+        return x @ x
+    kind = Hidden if how == "hidden" else ValueError
+    if how == "locked":
+        kind = type("Locked", (ValueError,), {"lock": threading.Lock()})
+    if how == "foreign":  # of a module that only the worker has
+        module = sys.modules["foreign"] = types.ModuleType("foreign")
+        kind = module.Error = type("Error", (ValueError,), {"__module__": "foreign"})
+    error = kind("diverged" + "." * (11_000 if how == "long" else 0))
+    if how == "laden":
+        error.retry, error.lock = lambda: None, threading.Lock()
+    raise error
+
+
+def check_awkward(run, how):
+    """Such an error is caught, or raised with its message, as in a serial run."""
+    import pytest  # here, since the workers import this module
+
+    result = run(awkward, args=how, catch=Hidden if how == "hidden" else ValueError)
+    assert 0 < result.nfailed < result.nfev
+    with pytest.raises(ValueError, match="diverged") as caught:
+        run(awkward, args=how, catch=KeyError)
+    assert len(str(caught.value)) == 8 + 11_000 * (how == "long")
+
+
+AWKWARD = "long", "hidden", "locked", "foreign", "laden"
+
+
+def nested(options):
+    """A call with workers of its own, for use in a worker."""
+    from nbcma import minimize
+
+    return minimize(np.linalg.norm, [1, 1], 1, maxiter=2, rng=0, **options)
 
 
 def drawing(x, log, *generators):

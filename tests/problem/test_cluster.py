@@ -1,10 +1,12 @@
 """Evaluation on a real local Dask cluster."""
 
+import functools
 import os
 import signal
 import subprocess
+import threading
 import time
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, Future
 
 import dask
 import distributed
@@ -82,6 +84,39 @@ def test_retries_work(client, tmp_path):
     assert_same(run(fun, workers=client.get_executor(retries=1)), run(lambda x: x @ x))
 
 
+@pytest.mark.parametrize("how", simulations.AWKWARD)
+def test_an_error_that_is_hard_to_send(client, how):
+    short = functools.partial(minimize, x0=X0, sigma0=1, popsize=16, maxiter=1, rng=0)
+    simulations.check_awkward(functools.partial(short, workers=client), how)
+
+
+def test_a_task_can_have_workers_of_its_own(client):
+    assert_same(client.submit(simulations.nested, {"workers": 2}).result(), simulations.nested({}))
+
+
+@pytest.mark.parametrize("moment", ["callback", "pending", "request"])
+def test_a_client_that_closes_ends_the_call(client, moment, monkeypatch):
+    """A client that closes at the wrong moment never answers a task, or a request."""
+    other = distributed.Client(client.scheduler.address, set_as_default=False)
+    executor, over = other.get_executor(), threading.Event()
+    if moment == "pending":
+        monkeypatch.setattr(executor, "submit", lambda *_, **__: other.close() or Future())
+    if moment == "request":
+        monkeypatch.setattr(other, "register_plugin", lambda *_, **__: other.close() or over.wait())
+    try:
+        with pytest.raises(BrokenExecutor, match="was closed") as caught:
+            run(
+                lambda x: x @ x, workers=executor, catch=Exception, callback=lambda x: other.close()
+            )
+        assert caught.value.nbcma_result.nit == (moment == "callback")
+        with pytest.raises(BrokenExecutor, match="was closed"):
+            run(lambda x: x @ x, workers=other)
+    finally:
+        over.set()
+        for name in [name for name in client.cluster.scheduler.worker_plugins if "nbcma" in name]:
+            client.unregister_worker_plugin(name)
+
+
 def test_a_generator_does_not_repeat(client, tmp_path):
     result = run(
         simulations.drawing, args=(tmp_path / "log", np.random.default_rng(0)), workers=client
@@ -99,7 +134,8 @@ def test_a_program_that_crashes_or_hangs_at_one_point_in_ten(client, updating, t
         return (x - 1) @ (x - 1)
 
     options = {"catch": subprocess.SubprocessError, "updating": updating}
-    result = minimize(fun, [3, 3], 1, tol=1e-6, workers=client, rng=0, **options)
+    options |= {"tol": 1e-6} if updating == "immediate" else {"ftarget": 1e-4}
+    result = minimize(fun, [3, 3], 1, workers=client, rng=0, **options)
     check(result, [1, 1], atol=0.01)
     assert result.nfailed > 0.03 * result.nfev
     assert not alive(tmp_path)

@@ -216,15 +216,15 @@ def test_an_overdue_evaluation_unwinds_and_its_programs_end(tmp_path):
 def test_compiled_code_is_ended_too_and_compiling_does_not_count():
     def spin(x):
         while x[0] == 3:
-            x[1] = np.sin(x[1])
-        return np.sum(x * x)
+            x[1] = -x[1]
+        return x[0]
 
     def slow_to_compile(x):
         raise NotImplementedError
 
     def fun(x, done=[]):  # noqa: B006
         if not done:
-            numba.extending.overload(slow_to_compile)(lambda x: time.sleep(1.5) or spin)
+            numba.extending.overload(slow_to_compile)(lambda x: time.sleep(1.1) or spin)
             done.append(numba.njit(lambda x: slow_to_compile(x)))
         return done[0](x)
 

@@ -10,14 +10,17 @@ import signal
 import subprocess
 import sys
 import threading
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+import time
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing.pool import ThreadPool
+from multiprocessing.process import BaseProcess
 
 import loky
 import numpy as np
 import pytest
 
 from nbcma import minimize
-from nbcma._workers import parcel
+from nbcma._workers import parcel, processes
 from nbcma.functions import additive_noise, multiplicative_noise, rosenbrock, sphere
 from tests.helpers import assert_same, command, environment, python
 from tests.problem import simulations
@@ -30,7 +33,7 @@ def run(fun=rosenbrock, **options):
     return minimize(fun, X0, 0.5, maxiter=6, rng=0, **options)
 
 
-@pytest.mark.parametrize("workers", [2, -1, map])
+@pytest.mark.parametrize("workers", [2, -1, map, None])
 def test_results_equal_the_serial_run(workers):
     assert_same(run(workers=workers), run())
     assert_same(
@@ -44,15 +47,82 @@ def test_a_numba_objective_gets_threads(monkeypatch):
     assert_same(run(workers=2), run())
 
 
-def test_the_users_pools_stay_open():
-    with ThreadPoolExecutor(2) as threads, multiprocessing.get_context("spawn").Pool(2) as pool:
-        for workers in threads, threads, pool, pool.map:
+@pytest.fixture(scope="module")
+def context():
+    """Where there is a fork server, it spares each process the imports."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["nbcma", "pytest", "psutil"])
+    return context
+
+
+@pytest.fixture(scope="module")
+def pool(context):
+    with context.Pool(2) as pool:
+        yield pool
+
+
+def test_the_users_pools_stay_open(pool):
+    with ThreadPoolExecutor(2) as threads, ThreadPool(2) as older:
+        for workers in threads, threads, older, pool, pool.map:
             assert_same(run(np.linalg.norm, workers=workers), run(np.linalg.norm))
 
 
-def test_no_process_is_left(tmp_path):
-    run(lambda x: (tmp_path / str(os.getpid())).touch() or 1.0, workers=2)
-    assert not alive(tmp_path)
+def test_a_pool_that_renews_its_workers(context, monkeypatch):
+    """Only the pool may read their exit status: a fork server tells it once."""
+    readers, exitcode = set(), BaseProcess.exitcode.fget
+    spy = property(lambda process: readers.add(threading.current_thread()) or exitcode(process))
+    with context.Pool(2, maxtasksperchild=1) as pool, monkeypatch.context() as patch:
+        patch.setattr(BaseProcess, "exitcode", spy)
+        options = {"fun": np.linalg.norm, "x0": X0, "sigma0": 1, "maxiter": 2, "rng": 0}
+        assert_same(minimize(workers=pool, **options), minimize(**options))
+    assert readers
+    assert threading.current_thread() not in readers
+
+
+def test_a_worker_of_a_pool_can_have_workers_of_its_own(pool):
+    assert_same(pool.apply(simulations.nested, [{"eval_timeout": 600}]), simulations.nested({}))
+
+
+@pytest.mark.parametrize("updating", ["deferred", "immediate"])
+def test_a_pool_of_another_library_gets_single_points(updating, pool):
+    class Foreign:
+        def map(self, function, jobs):
+            pytest.fail("taken for a plain map")
+
+        def apply_async(self, func, args=None, kwargs=None, callback=None, error_callback=None):
+            return pool.apply_async(func, args, {}, callback, error_callback)
+
+    workers = Foreign()
+    assert run(np.linalg.norm, workers=workers, updating=updating).nit == 6
+    simulations.check_awkward(functools.partial(run, workers=workers, updating=updating), "long")
+
+
+def test_another_kind_of_apply_async_is_left_alone():
+    class View:
+        map = staticmethod(map)
+
+        def apply_async(self, function, *args, **keywords):
+            pytest.fail("taken for multiprocessing's")
+
+    assert_same(run(workers=View()), run())
+
+
+def test_more_workers_than_can_be_waited_on_at_once(monkeypatch, tmp_path):
+    sizes, wait = set(), processes.wait
+    monkeypatch.setattr(processes, "_PIPES", 1)
+    monkeypatch.setattr(processes, "wait", lambda some, t: sizes.add(len(some)) or wait(some, t))
+
+    def fun(x):
+        (tmp_path / str(os.getpid())).touch()
+        while x.any() and len(os.listdir(tmp_path)) < 2:  # until the other has been heard too
+            time.sleep(0.01)
+        return x @ x
+
+    assert_same(run(fun, workers=2), run(lambda x: x @ x))
+    assert sizes == {1}
+    assert not alive(tmp_path)  # no process is left
 
 
 class Crash(Exception):
@@ -137,9 +207,25 @@ def test_an_objective_that_cannot_travel_is_not_a_failed_evaluation():
 
 
 @pytest.fixture(scope="module")
-def spawned():
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+def spawned(context):
+    with ProcessPoolExecutor(2, context) as executor:
         yield executor
+
+
+@pytest.mark.parametrize("how", simulations.AWKWARD)
+def test_an_error_that_is_hard_to_send(how, spawned, pool):
+    for workers in spawned, pool, functools.partial(spawned.map):
+        simulations.check_awkward(functools.partial(run, workers=workers), how)
+
+
+def test_an_executor_that_cancels_is_named_as_the_cause():
+    class Closing(ThreadPoolExecutor):
+        def submit(self, *task):
+            (future := Future()).cancel()
+            return future
+
+    with pytest.raises(BrokenExecutor, match="was closed"):
+        run(workers=Closing(), catch=Exception)
 
 
 @pytest.mark.parametrize("style", ["executor", "immediate", "map"])
@@ -174,13 +260,17 @@ def test_a_pool_that_keeps_nothing_is_not_asked_twice_for_long(tmp_path):
     assert len(tasks) < 1.3 * result.nfev
 
 
-@pytest.mark.parametrize("by_map", [False, True])
-def test_a_dead_worker_of_a_multiprocessing_pool_is_an_error(by_map):
-    with (
-        multiprocessing.get_context("spawn").Pool(1) as pool,
-        pytest.raises(BrokenExecutor, match="exit code 3"),
-    ):
-        run(simulations.die, workers=pool.map if by_map else pool)
+class FatalToLoad:
+    def __reduce__(self):
+        return os._exit, (3,)
+
+
+@pytest.mark.parametrize("tasks", [None, 1])
+def test_a_dead_worker_of_a_multiprocessing_pool_is_an_error(tasks, context):
+    with context.Pool(1, maxtasksperchild=tasks) as pool:
+        for workers, args in (pool, ()), (pool.map, ()), (pool, FatalToLoad()):
+            with pytest.raises(BrokenExecutor, match="died during an evaluation"):
+                run(simulations.die, args=args, workers=workers)
 
 
 def test_a_broken_executor_is_an_error_whatever_is_caught():
