@@ -104,7 +104,7 @@ class Workers:
         if immediate and self._kind == _MAP:
             raise ValueError(
                 "updating='immediate' needs workers that take single points: a count, an executor"
-                " with submit, a multiprocessing pool or a Dask client, not a map-like callable"
+                " with submit, a pool with apply_async or a Dask client, not a map-like callable"
             )
 
     def open(self) -> Pool:

@@ -3,6 +3,7 @@
 import contextlib
 import pickle
 import threading
+import traceback
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, wait
 from typing import Any, cast
@@ -140,6 +141,14 @@ class Cluster(Futures):
                 self._waiting.append(job)
                 return None
             return Reply(Raised(KilledWorker(*killed.args)))
+        except ValueError as error:
+            # If a worker is lost just as its reply is fetched, Dask's executor takes the reply
+            # for an exception and fails to unpack it.
+            origin = traceback.extract_tb(error.__traceback__)[-1].name
+            if origin != "_cascade_future" or "unpack" not in str(error):
+                raise
+            self._waiting.append(job)
+            return None
 
     def advance(self) -> list[tuple[Job, Reply]]:
         try:

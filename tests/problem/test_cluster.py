@@ -4,6 +4,7 @@ import functools
 import os
 import signal
 import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, Future
@@ -151,6 +152,18 @@ def test_a_lost_worker_costs_nothing(client, tmp_path):
     result = run(fun, workers=client.get_executor())
     assert (tmp_path / "killed").exists()
     assert_same(result, run(fun))
+
+
+def test_a_worker_that_is_lost_while_its_reply_is_fetched(client, monkeypatch):
+    status, lost = distributed.Future.status.fget, ["lost"]
+
+    def once(future):
+        fetched = sys._getframe(1).f_code.co_name == "_cascade_future"
+        return lost.pop() if lost and fetched else status(future)
+
+    monkeypatch.setattr(distributed.Future, "status", property(once))
+    assert_same(run(np.linalg.norm, workers=client), run(np.linalg.norm))
+    assert not lost
 
 
 def test_only_the_point_that_kills_workers_fails(client):
