@@ -73,14 +73,14 @@ class Executor(Futures):
         self._delivering: set[int] = set()
         self._held: list[Job] = []
 
-    def _submit(self, parcel: Callable[[Job], Reply | None], job: Job) -> Any:
+    def send(self, parcel: Callable[[Job], Reply | None], job: Job) -> Any:
         return self._executor.submit(parcel, job)
 
     def _start(self, job: Job, missed: bool = False) -> None:
         parcel = self._courier.parcel(missed)
         if parcel is self._courier.full:
             self._delivering.add(job.number)
-        self._track(job, self._submit(parcel, job))
+        self._track(job, self.send(parcel, job))
 
     def reply(self, job: Job, future: Any) -> Reply | None:
         self._delivering.discard(job.number)
@@ -113,7 +113,7 @@ class Applier(Executor):
 
     _loud = False
 
-    def _submit(self, parcel: Callable[[Job], Reply | None], job: Job) -> Any:
+    def send(self, parcel: Callable[[Job], Reply | None], job: Job) -> Any:
         future: Future[Reply | None] = Future()
         future.set_running_or_notify_cancel()  # its tasks cannot be cancelled
         self._executor.apply_async(
@@ -148,8 +148,8 @@ class MultiprocessingPool(Applier):
         super().__init__(failures, work, pool, size)
         self._folder = tempfile.mkdtemp(prefix="nbcma-")
 
-    def _submit(self, parcel: Callable[[Job], Reply | None], job: Job) -> Any:
-        return super()._submit(_Signed(parcel, self._folder), job)
+    def send(self, parcel: Callable[[Job], Reply | None], job: Job) -> Any:
+        return super().send(_Signed(parcel, self._folder), job)
 
     def advance(self) -> list[tuple[Job, Reply]]:
         from psutil import pid_exists
