@@ -59,6 +59,48 @@ def mixed(trial):
     return value
 
 
+def branches(trial):
+    """The best model looks the worst until it is tuned."""
+    model = trial.suggest_categorical("model", ["a", "b", "c"])
+    if model == "a":
+        return 1 + 0.1 * (trial.suggest_float("a1", -5, 5) - 1) ** 2
+    if model == "b":
+        b1, b2 = trial.suggest_float("b1", -5, 5), trial.suggest_float("b2", -5, 5)
+        return (b1 - 2) ** 2 + (b2 + 3) ** 2
+    return 2 + 0.2 * abs(trial.suggest_int("c1", 0, 10) - 3)
+
+
+def nested(trial):
+    """A choice within a choice, and a shared parameter whose best value depends on both."""
+    rate = log10(trial.suggest_float("rate", 1e-6, 1, log=True))
+    model = trial.suggest_categorical("model", ["linear", "forest", "svm"])
+    if model == "linear":
+        return 1 + 0.1 * abs(rate + 1)
+    if model == "forest":
+        return 0.7 + 0.2 * abs(rate + 2) + 0.05 * abs(trial.suggest_int("depth", 1, 30) - 12)
+    value = abs(trial.suggest_float("C", -5, 5) - 2)
+    if trial.suggest_categorical("kernel", ["poly", "rbf"]) == "poly":
+        return 0.5 + value + abs(rate + 3) + abs(trial.suggest_int("degree", 2, 5) - 3)
+    return value + abs(rate + 4.5) + abs(trial.suggest_float("gamma", -5, 5) + 3)
+
+
+def layers(trial):
+    """A count decides which parameters exist."""
+    count = trial.suggest_int("layers", 1, 6)
+    widths = [trial.suggest_int(f"width{j}", 4, 1024, log=True) for j in range(count)]
+    value = abs(log10(trial.suggest_float("rate", 1e-6, 1, log=True)) + 2.2)
+    return value + 0.5 * abs(count - 4) + np.sum(abs(np.log2(widths) - 8 + np.arange(count))) / 2
+
+
+def options(trial):
+    """Six switches, each with a parameter of its own: 64 branches."""
+    value = np.sum(abs(floats(trial, 2) - 1.5))
+    for j in range(6):
+        on = trial.suggest_categorical(f"use{j}", [False, True])
+        value += j % 2 + abs(trial.suggest_float(f"p{j}", -5, 5) - j + 3) / 2 if on else 1 - j % 2
+    return value
+
+
 def tuning():
     """The cross-validated error of a support vector machine on 600 of scikit-learn's digits."""
     from sklearn.datasets import load_digits
@@ -105,27 +147,30 @@ def times(make, seed, trials):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["time", "quality", "tuning"])
+    parser.add_argument("parts", nargs="*", default=["time", "quality", "conditional", "tuning"])
     parser.add_argument("--samplers", nargs="+", default=list(SAMPLERS))
-    options = parser.parse_args()
+    chosen = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.simplefilter("ignore")
     best_value(Sampler(0), sphere, 30)
-    if "time" in options.parts:
+    if "time" in chosen.parts:
         rivals = {"Optuna alone": Constant} | {k: SAMPLERS[k] for k in ("nbcma", "CmaEsSampler")}
         table = [[times(make, seed, 500)[0] for make in rivals.values()] for seed in range(5)]
         for (name, make), first in zip(rivals.items(), np.median(table, axis=0), strict=True):
             last = times(make, 0, 5000)[1]
             print(f"{name:14} {first:.2f} ms a trial in the first 500, {last:.2f} by 5,000")
     cases = {}
-    if "quality" in options.parts:
+    if "quality" in chosen.parts:
         cases |= {"mixed": (mixed, 500), "sphere": (sphere, 500), "kinked": (kinked, 500)}
         cases |= {"sphere, 10 at once": (sphere, 500, 10), "kinked, 10 at once": (kinked, 500, 10)}
-    if "tuning" in options.parts:
+    if "conditional" in chosen.parts:
+        cases |= {f.__name__: (f, 500) for f in (branches, nested, layers, options)}
+        cases["nested, 10 at once"] = nested, 500, 10
+    if "tuning" in chosen.parts:
         cases["digits, 100 trials"] = tuning(), 100
     for case, problem in cases.items():
         print(case)
-        for name in options.samplers:
+        for name in chosen.samplers:
             values = [best_value(SAMPLERS[name](seed), *problem) for seed in range(5)]
             print(
                 f"  {name:14} median {np.median(values):.3g}, worst {max(values):.3g}", flush=True

@@ -1,17 +1,21 @@
+import datetime
+import importlib
 import pickle
+import sys
 from math import inf, nan
 
 import numpy as np
 import optuna
 import pytest
-from optuna.distributions import FloatDistribution
+from optuna.distributions import CategoricalDistribution, FloatDistribution
+from optuna.samplers import RandomSampler
 from optuna.storages.journal import JournalFileBackend, JournalStorage
 from optuna.testing import pytest_samplers as shipped
 from optuna.trial import TrialState, create_trial
 
-from nbcma._problem.parameters import score
 from nbcma.optuna import Sampler
-from perf.sampler import best_value, floats, kinked, mixed
+from nbcma.optuna._parameters import score
+from perf.sampler import best_value, branches, floats, kinked, layers, mixed, nested, options
 from tests.helpers import python
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -101,6 +105,84 @@ def test_conditional_and_dependent_parameters():
     assert run(objective, 400).best_value < 1e-3
 
 
+def test_a_conditional_space():
+    values = [run(branches, 300, Sampler(seed)).best_value for seed in range(10)]
+    assert np.median(values) < 0.05  # random sampling: 0.27
+
+
+def threshold(trial):
+    if (x := trial.suggest_float("x", 0, 1)) < 0.6:
+        return 1 + abs(x - 0.3)
+    return abs(x - 0.8) + bowl(trial)
+
+
+def two_choices(trial):
+    """Neither choice alone decides which parameters exist."""
+    pair = [trial.suggest_categorical(name, [0, 1, 2]) for name in "ab"]
+    return bowl(trial) if pair == [0, 1] else 1 + pair[0] / 10
+
+
+def cut_short(trial):
+    """Its trials can end with the same parameters as those of the plain model."""
+    if trial.suggest_categorical("model", ["plain", "rich"]) == "plain":
+        return 1.0
+    if trial.number % 4 == 0:
+        raise optuna.TrialPruned
+    return bowl(trial)
+
+
+@pytest.mark.parametrize(
+    ("objective", "running"),
+    [(nested, 1), (nested, 8), (layers, 1), (options, 1), (threshold, 1), (two_choices, 1)],
+)
+def test_branches_are_tuned_better_than_at_random(objective, running):
+    ours = [best_value(Sampler(seed), objective, 400, running) for seed in range(3)]
+    assert np.median(ours) < best_value(RandomSampler(0), objective, 400) / 2
+
+
+def test_trials_that_end_early_do_not_hide_a_branch():
+    assert run(cut_short, 400).best_value < 0.05
+
+
+def test_worse_branches_are_still_tried():
+    late = run(branches, 400).trials[250:]
+    models = [trial.params["model"] for trial in late]
+    assert set(models) == set("abc")
+    assert models.count("b") > len(late) / 2
+
+
+@pytest.mark.parametrize("before", [0, 5])
+def test_an_added_trial_with_other_choices(before):
+    def objective(trial):
+        return len(trial.suggest_categorical("c", ["a", "b", "cc"]))
+
+    study, kinds = run(objective, before), {"c": CategoricalDistribution(["a", "b"])}
+    study.add_trial(create_trial(params={"c": "a"}, distributions=kinds, value=1.0))
+    study.optimize(objective, n_trials=10)
+    assert [trial.state for trial in study.trials] == [TrialState.COMPLETE] * (before + 11)
+
+
+def test_a_seed_repeats_a_study_whatever_the_clock(monkeypatch):
+    class Stopped(datetime.datetime):
+        @classmethod
+        def now(cls, tz=None):
+            return cls(2020, 1, 1, tzinfo=tz)
+
+    usual = run(bowl, 20).trials
+    monkeypatch.setattr("optuna.storages._in_memory.datetime", Stopped)
+    coarse = run(bowl, 20).trials
+    assert coarse[0].datetime_start == coarse[0].datetime_complete
+    assert [trial.params for trial in coarse] == [trial.params for trial in usual]
+
+
+@pytest.mark.parametrize("version", ["4.10.0", "5.0.0rc1"])
+def test_an_old_optuna_is_refused(version, monkeypatch):
+    monkeypatch.setattr(optuna, "__version__", version)
+    monkeypatch.delitem(sys.modules, "nbcma.optuna")
+    with pytest.raises(ImportError, match=rf"5\.1 or later.*found Optuna {version}"):
+        importlib.import_module("nbcma.optuna")
+
+
 @pytest.mark.parametrize("way", ["x0", "enqueued", "added"])
 def test_a_start_is_used(way):
     start = {f"x{j}": -4.0 for j in range(8)}
@@ -166,8 +248,9 @@ def test_hyperband():
     assert study.best_value < 0.1
 
 
-def test_samplers_that_share_a_storage(tmp_path):
+def test_samplers_that_share_a_storage(tmp_path, monkeypatch):
     """Each stands for a process: it sees the others' trials only in the storage."""
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)  # most of the time otherwise
     storage = JournalStorage(JournalFileBackend(str(tmp_path / "log")))
     shared = {"storage": storage, "study_name": "shared", "load_if_exists": True}
     studies = [optuna.create_study(sampler=Sampler(0), **shared) for _ in range(3)]
