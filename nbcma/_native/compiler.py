@@ -8,6 +8,7 @@ import contextlib
 import functools
 import gc
 import operator
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -19,6 +20,7 @@ from numba import types
 from numba.core import compiler, typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_machinery import PassManager
+from numba.core.errors import NumbaError
 from numba.core.registry import cpu_target
 from numba.core.targetconfig import ConfigStack
 from numba.cpython.builtins import do_minmax
@@ -34,6 +36,8 @@ FLAGS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
+# What Numba then says, of the kernel itself or of a NumPy function that it calls.
+_ALLOCATES = "NRT required", "Only accept returning of array passed into the function"
 VERBOSE = ContextVar("verbose", default=False)  # whether to announce compiling on any stderr
 
 _PASSES = (
@@ -151,6 +155,10 @@ def _hurrying(typing: Any) -> Iterator[None]:
             gc.enable()
 
 
+class AllocationError(TypeError):
+    """Not one of Numba's errors, which each caller would quote at length."""
+
+
 class Pipeline(compiler.CompilerBase):
     """Kernels need few of Numba's passes, unless they use NumPy's array functions."""
 
@@ -171,7 +179,21 @@ class Pipeline(compiler.CompilerBase):
         self.state.library.enable_object_caching()
         twin = FunctionType(function.__code__, function.__globals__ | _BUILTINS)
         with _hurrying(self.state.typingctx):
-            return super().compile_extra(functools.update_wrapper(twin, function, updated=()))
+            try:
+                return super().compile_extra(functools.update_wrapper(twin, function, updated=()))
+            except AllocationError as error:  # of a kernel that this one calls
+                message = str(error)
+            except NumbaError as error:
+                if not any(sign in str(error) for sign in _ALLOCATES):
+                    raise
+                file, first = twin.__code__.co_filename, twin.__code__.co_firstlineno
+                line = [first, *re.findall(rf"{re.escape(file)} \((\d+)\)", str(error))][-1]
+                message = (
+                    f"the kernel {twin.__name__} allocates ({file}, line {line}). Kernels cannot"
+                    " use lists, np.zeros, a + b or a[:] = b on arrays: declare work arrays in the"
+                    " variant's state, and fill them with loops or axpby"
+                )
+        raise AllocationError(message)  # out here, it leaves Numba's long traceback behind
 
 
 def make_callable(function: Callable[..., Any], allocates: bool) -> None:
