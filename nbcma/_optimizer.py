@@ -167,6 +167,16 @@ class Optimizer:
         return result.covariance(self._search)
 
     @property
+    def parameters(self) -> dict[str, Any]:
+        """The weights and learning rates of the current run of "cma"."""
+        return self._search.method.parameters(self._search.run)
+
+    @property
+    def paths(self) -> dict[str, Floats]:
+        """The evolution paths `p_sigma` and `p_c` of the current run of "cma"."""
+        return self._search.method.paths(self._search.run)
+
+    @property
     def result(self) -> OptimizeResult:
         """The best point so far and the state of the search."""
         out = result.result(self._search, self.stop)

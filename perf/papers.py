@@ -94,6 +94,27 @@ def xnes(quick):
             )
 
 
+def valley(quick):
+    """Nomura 2025, Algorithm 1 on Rosenbrock, which chapter 3 does not try."""
+    runs = 5 if quick else 30
+    variants = {"xnes": "xnes", "xnes-lra": "xnes-lra"}
+    variants |= {f"eta_max={top}": nbcma.XNES(adaptive=True, eta_max=top) for top in (1, 0.2, 0.12)}
+    print(f"SP1 (success rate) to 1e-8 from zeros with sigma0 = 0.1, n = 10, {runs} runs")
+    print(" " * 4 + "".join(f"{name:>16}" for name in variants))
+    for popsize in 10, 30, 50:
+        cells = [
+            cell([
+                cost(nbcma.minimize(
+                    functions.rosenbrock, np.zeros(10), 0.1, variant,
+                    popsize=popsize, ftarget=1e-8, maxfev=5e5, rng=seed,
+                ))
+                for seed in range(runs)
+            ])
+            for variant in variants.values()
+        ]  # fmt: skip
+        print(f"{popsize:4}{''.join(cells)}", flush=True)
+
+
 def follow_mean(name, n, variant, seed, budget, variance=0.0):
     """Yield the evaluations and the true value of the mean, about every 1% of the run.
 
@@ -223,8 +244,33 @@ def chapter(quick):
         )
 
 
+def cigar_cost(n, c_c, seed):
+    variant = nbcma.CMA(active=False, c_c=c_c)
+    opt = nbcma.Optimizer(np.ones(n), 1, variant, ftarget=1e-6, maxfev=1e7, rng=seed)
+    run, step = first_run(opt, functions.cigar)
+    step(run, 2**62)
+    return run.tally.nfev if run.tally.best_f <= 1e-6 else np.inf
+
+
+def cumulation(quick):
+    """Hansen and Auger 2014, Figure 7: the time horizon 1 / c_c on the cigar."""
+    runs, gains = 3 if quick else 20, {3: "1.25", 10: "2", 30: "4", 100: "10"}
+    print(f"SP1 (success rate) to 1e-6, {runs} runs; the gain is that of the horizon n over 1")
+    labels = "1", "sqrt(n)", "(n + 3) / 3", "n", "default"
+    print(" " * 6 + "".join(f"{label:>16}" for label in labels))
+    for n, theirs in gains.items():
+        rates = 1, n**-0.5, 3 / (n + 3), 1 / n, None
+        costs = [[cigar_cost(n, c_c, seed) for seed in range(runs)] for c_c in rates]
+        gain = sp1(costs[0])[1] / sp1(costs[3])[1]
+        print(
+            f"n={n:<4}{''.join(map(cell, costs))}  gain {gain:.2f}, chapter: about {theirs}",
+            flush=True,
+        )
+
+
 def main():
-    experiments = {f.__name__: f for f in (hamano, xnes, lra, noisy, bayesian, chapter)}
+    known = hamano, xnes, valley, lra, noisy, bayesian, chapter, cumulation
+    experiments = {f.__name__: f for f in known}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=experiments, default=list(experiments))
     parser.add_argument("--quick", action="store_true", help="fewer runs and sizes")

@@ -44,7 +44,11 @@ def active_weights(
     rates: Rates, n: int, lam: int, out: Floats, c_1: float, c_mu: float, definite: bool
 ) -> float:
     """The positive weights followed by negative ones. Returns minus the sum of those."""
-    raw = [log((lam + 1) / 2 / (i + 1)) for i in range(lam // 2, lam)]
+    out[:lam] = rates.weights[:lam]
+    first = max(lam // 2, int((out[:lam] > 0).sum()))  # no parent gets a negative weight
+    if first == lam or not c_mu:
+        return 0.0
+    raw = [log((lam + 1) / 2 / (i + 1)) for i in range(first, lam)]
     total = sum(raw)
     mu_negative = total * total / sum(value * value for value in raw)
     size = min(
@@ -52,8 +56,7 @@ def active_weights(
         1 + 2 * mu_negative / (rates.mu_eff + 2),
         (1 - c_1 - c_mu) / (n * c_mu) if definite else inf,
     )
-    out[:lam] = rates.weights[:lam]
-    out[lam // 2 : lam] = [-size * value / total for value in raw]
+    out[first:lam] = [-size * value / total for value in raw]
     return size
 
 
@@ -66,7 +69,15 @@ def refactor_gap(n: int, rate: float) -> int:
 @kernel
 def chapter_rates(rates: Rates, n: int, lam: int) -> None:
     """Hansen and Auger's Table 2."""
-    mu_eff = rates.mu_eff = positive_weights(rates.weights, lam, (lam + 1) / 2)
+    rates.mu_eff = positive_weights(rates.weights, lam, (lam + 1) / 2)
+    chapter_constants(rates, n, lam)
+    rates.c_mu = min(1 - rates.c_1, rates.c_mu)
+
+
+@kernel
+def chapter_constants(rates: Rates, n: int, lam: int) -> None:
+    """What follows there from the weights and mu_eff. c_mu is not yet capped."""
+    mu_eff = rates.mu_eff
     for i in range(lam):
         rates.weights_cov[i] = rates.weights[i]
     rates.chi = sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
@@ -77,28 +88,36 @@ def chapter_rates(rates: Rates, n: int, lam: int) -> None:
     alpha = min(2.0, lam / 3)
     rates.c_1 = alpha / ((n + 1.3) * (n + 1.3) + mu_eff)
     rank_mu = max(0.0, mu_eff - 2 + 1 / mu_eff) / ((n + 2) * (n + 2) + alpha * mu_eff / 2)
-    rates.c_mu = min(1 - rates.c_1, alpha * rank_mu)
+    rates.c_mu = alpha * rank_mu
     rates.stalls = 1
 
 
 def active_rates(rates: Rates, n: int, lam: int) -> int:
     """Today's rates, with negative weights for the worse half. Returns the refactoring gap."""
     chapter_rates(rates, n, lam)
+    active_constants(rates, n, lam)
+    rates.c_mu = min(1 - rates.c_1, rates.c_mu)
+    return activate(rates, n, lam)
+
+
+def active_constants(rates: Rates, n: int, lam: int) -> None:
+    """Those that differ from the chapter's. c_mu is not yet capped."""
     mu_eff = rates.mu_eff
     rates.c_1 = min(1, lam / 6) * 2 / ((n + 1.3) ** 2 + mu_eff)
-    rates.c_mu = min(1 - rates.c_1, 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
+    rates.c_mu = 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff)
     rates.c_sigma = min(0.5, (mu_eff + 2) / (n + mu_eff + 3))
     kappa = max(1, 3 * (1 - 2 ** (-n / 9)))
     rates.d_sigma = 1 + rates.c_sigma + 2 * max(0, kappa * sqrt(max(0, mu_eff - 1) / (n + 1)) - 1)
-    negative = active_weights(
-        rates, n, lam, rates.weights_cov, rates.c_1, rates.c_mu, definite=True
-    )
+
+
+def activate(rates: Rates, n: int, lam: int) -> int:
+    """Add the negative weights that the rates allow. Returns the refactoring gap."""
+    c_1, c_mu = rates.c_1, rates.c_mu
+    negative = active_weights(rates, n, lam, rates.weights_cov, c_1, c_mu, definite=True)
     # A generation's negative terms have trace n c_mu Σ|w⁻|. Even if those of a whole gap share
     # one direction, they must leave M positive definite.
-    decay = max(0, rates.c_1 + rates.c_mu * (1 - negative))
-    return max(
-        1, int(min(1 / (n * (rates.c_1 + rates.c_mu)), 0.95 / (n * rates.c_mu * negative + decay)))
-    )
+    loss = n * c_mu * negative + max(0, c_1 + c_mu * (1 - negative))
+    return max(1, int(min(1 / (n * (c_1 + c_mu)), 0.95 / loss, 1e6))) if loss else 1
 
 
 def orthogonal_sampling(rates: Rates, n: int, lam: int) -> None:
@@ -107,7 +126,7 @@ def orthogonal_sampling(rates: Rates, n: int, lam: int) -> None:
     c = rates.c_sigma
     blocks, rest = divmod(lam, n)
     same_block = (blocks * n * (n - 1) + rest * (rest - 1)) / (lam * (lam - 1))
-    pairs = 1 - rates.mu_eff**2 * sum(w**4 for w in rates.weights[: lam // 2].tolist())
+    pairs = 1 - rates.mu_eff**2 * sum(w**4 for w in rates.weights[:lam].tolist())
     same_generation = c * (2 - c) / (2 - 2 * c + c * c)
     rates.chi *= 1 + same_block * pairs * same_generation / (4 * n)
     rates.orthogonal = 1

@@ -107,3 +107,11 @@ class Method(Generic[V]):
     def adapted(self, run: Run) -> dict[str, float]:
         """Its columns of the history."""
         return {}
+
+    def parameters(self, run: Run) -> dict[str, Any]:
+        """The constants of the update, by the papers' names."""
+        raise AttributeError(f"only the variant 'cma' shows its parameters, not {self.settings}")
+
+    def paths(self, run: Run) -> dict[str, Floats]:
+        """Copies of the evolution paths."""
+        raise AttributeError(f"only the variant 'cma' shows its paths, not {self.settings}")

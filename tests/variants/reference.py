@@ -100,6 +100,41 @@ class Active(Chapter):
         return self.w - size * bad / bad.sum()
 
 
+class Tuned(Chapter):
+    """Table 2, or today's rates, with any of its symbols given."""
+
+    def __init__(self, m, sigma, lam, gap, active, **given):
+        self.active, self.given = active, given
+        super().__init__(m, sigma, lam, gap)
+
+    def constants(self, lam):
+        super().constants(lam)
+        n, given, active = self.n, self.given, self.active
+        w = self.w[: lam // 2]
+        if given.get("mu", len(w)) != len(w):
+            w = log(given["mu"] + 0.5) - log(np.arange(1, given["mu"] + 1))
+        w = np.array(given.get("weights", w))
+        self.w = self.w_cov = np.r_[w / w.sum(), np.zeros(lam - len(w))]
+        mu = self.mu = 1 / (self.w @ self.w)
+        c_sigma = min(0.5, (mu + 2) / (n + mu + 3)) if active else (mu + 2) / (n + mu + 5)
+        self.c_sigma = given.get("c_sigma", c_sigma)
+        kappa = max(1, 3 * (1 - 2 ** (-n / 9))) if active else 1
+        excess = max(0, kappa * sqrt(max(0, mu - 1) / (n + 1)) - 1)
+        self.d_sigma = given.get("d_sigma", 1 + self.c_sigma + 2 * excess)
+        self.c_c = given.get("c_c", (4 + mu / n) / (n + 4 + 2 * mu / n))
+        alpha = min(2, lam / 3)
+        self.c_1 = given.get("c_1", min(1 - given.get("c_mu", 0), alpha / ((n + 1.3) ** 2 + mu)))
+        if active:
+            c_mu = 2 * (mu - 1.75 + 1 / mu) / ((n + 2) ** 2 + mu)
+        else:
+            c_mu = alpha * (mu - 2 + 1 / mu) / ((n + 2) ** 2 + alpha * mu / 2)
+        self.c_mu = given.get("c_mu", min(1 - self.c_1, c_mu))
+        if active and self.c_mu and len(w) < lam:
+            self.raw[: len(w)] = 0
+            third = (1 - self.c_1 - self.c_mu) / (n * self.c_mu)
+            self.w_cov = Active.negative(self, self.c_1, self.c_mu, third)
+
+
 class Map(Chapter):
     """Hamano et al. 2024, Algorithm 1, with both paths fed c_m times the step."""
 
