@@ -74,6 +74,14 @@ def test_rastrigin_without_restarts(variant, least):
     )
 
 
+@pytest.mark.parametrize(("popsize", "eta_max"), [(10, 0.12), (30, 0.2)])
+def test_xnes_lra_follows_a_curved_valley_under_a_low_cap(popsize, eta_max):
+    variant = XNES(adaptive=True, eta_max=eta_max)
+    for k in range(10):
+        result = minimize(functions.rosenbrock, np.zeros(10), 0.1, variant, popsize=popsize, rng=k)
+        assert result.fun < 1e-8
+
+
 def test_lra_goes_on_under_noise():
     noisy = functions.additive_noise(functions.sphere, 1.0, rng=0)
     result = minimize(noisy, START, 2, "lra-cma", maxfev=1e6, rng=0)

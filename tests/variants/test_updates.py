@@ -158,3 +158,13 @@ def test_active_constants_are_pycmas(n, lam, expected):
     assert_allclose(
         [s.mu_eff, s.c_1, s.c_mu, s.c_c, s.c_sigma, s.d_sigma, negative], expected, rtol=1e-5
     )
+
+
+def test_the_thesis_raises_the_rate_to_its_cap_in_a_curved_valley():
+    """Even at the default population, where it stays put on the sphere."""
+    opt = nbcma.Optimizer(np.zeros(10), 0.1, nbcma.XNES(adaptive=True, eta_max=1), rng=0)
+    ref = reference.Xnes(np.zeros(10), 0.1, 10, adaptive=True)
+    while ref.eta < 1 and opt.result.nit < 1000:
+        ref.tell(generation(opt, nbcma.functions.rosenbrock)[0])
+        assert own(opt).eta_cov == pytest.approx(ref.eta, rel=1e-5)
+    assert ref.eta == 1
