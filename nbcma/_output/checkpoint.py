@@ -27,9 +27,9 @@ _SLOW = 0.02  # seconds: a generation this long is saved even if that takes a la
 
 def _same(name: str, saved: Snapshot, value: Any) -> bool:
     if name == "setup.variant":  # by settings, so that a later release may add some
-        kind, settings = json.loads(take(saved, name, "U"))
-        now_kind, now = json.loads(value)
-        return bool(kind == now_kind and all(now.get(key) == settings[key] for key in settings))
+        texts = take(saved, name, "U"), value
+        then, now = ((json.loads(text)[0], snapshot.decode(text)) for text in texts)
+        return then == now
     return np.array_equal(take(saved, name, "biufU", None), value)
 
 

@@ -43,11 +43,13 @@ _BATCH = "X", "Y", "Z", "injected", "values"
 
 def _encode(method: Method[Any]) -> str:
     kind = next(kind for kind in type(method.settings).__mro__ if kind in METHODS)
-    settings = {f.name: getattr(method.settings, f.name) for f in dataclasses.fields(kind)}
+    values = {f: getattr(method.settings, f.name) for f in dataclasses.fields(kind)}
+    # Without the unused keyword-only ones, the text stays that of earlier releases.
+    settings = {f.name: value for f, value in values.items() if value is not None or not f.kw_only}
     return json.dumps([kind.__name__, settings])
 
 
-def _decode(text: str) -> Method[Any]:
+def decode(text: str) -> Method[Any]:
     name, settings = json.loads(text)
     return resolve(name if name == AUTO else _CLASSES[name](**settings))
 
@@ -123,7 +125,7 @@ def settings_of(saved: Snapshot, constraints: Any) -> Settings:
         root = take(saved, "setup.cov0", "f", (space.n, space.n))
         space = dataclasses.replace(space, correlation=root)
     auto = json.loads(take(saved, "setup.variant", "U"))[0] == AUTO
-    method = _decode(take(saved, "setup.variant", "U"))
+    method = decode(take(saved, "setup.variant", "U"))
     if space.n and "dist.U" in method.shapes(space.n, 2):  # before a matrix of that size is made
         take(saved, "factor", "f", (space.n, space.n))
     limits = Limits.parse(
@@ -289,7 +291,7 @@ def restore(search: Search, saved: Snapshot) -> Recorder | None:
             raise ValueError(f"it is damaged: {name} is not finite and positive")
     steps = course.variables.steps.copy()
     steps[space.free] = take(saved, "first_steps", "f", (space.n,))
-    method = _decode(take(saved, "run.variant", "U")) if "run.variant" in saved else settings.method
+    method = decode(take(saved, "run.variant", "U")) if "run.variant" in saved else settings.method
     run = assembly.blank_run(settings, method, _within(saved, "course.popsize", 2))
     direct(runs.carry_over)(search.run, run)
     search.adopt(run, method)

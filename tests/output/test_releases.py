@@ -175,6 +175,12 @@ def test_a_call_keeps_the_default_population_of_its_checkpoint(path):
         minimize(sphere, popsize=11, rng=0, checkpoint=path, **given)
 
 
+def test_a_setting_that_the_file_lacks_must_have_its_default(path):
+    given = FORMAT_2["large"][0]
+    with pytest.raises(ValueError, match="another variant"):
+        resumed("format2-large", path, sphere, variant=nbcma.CMA(c_c=1), maxfev=200, **given)
+
+
 def test_pickles_of_release_0_2():
     opt, X, result, variant, sampler = unpickled("all", "0.2")
     opt.tell(X, [sphere(x) for x in X])
