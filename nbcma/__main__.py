@@ -11,13 +11,14 @@ import numpy as np
 from . import _checks, functions
 from ._call import Call
 from ._compile import compile_all
+from ._minimize import DEFAULTS
 from ._output.plot import plot, pyplot
 from ._output.progress import summary
-from ._problem.arguments import Arguments
 from ._profile import Profile, Stopwatch
 from ._variants import AUTO, VARIANTS
 
 # The start and step size of each test function (Nomura 2025, Table 4.2; Benhamou et al. 2019).
+_PASSED = "variant", "popsize", "restarts", "maxfev", "ftarget", "seed"
 STARTS = {
     "sphere": (3.0, 2.0), "ellipsoid": (3.0, 2.0), "cigar": (3.0, 2.0), "rosenbrock": (0.0, 0.1),
     "ackley": (15.5, 14.5), "rastrigin": (3.0, 2.0), "bohachevsky": (8.0, 7.0),
@@ -84,22 +85,23 @@ def main(argv: list[str] | None = None) -> int:
     if given.function is None:
         return 0 if given.compile else parser.error("give a function, or --compile")
     start, sigma0 = STARTS.get(given.function.lower(), (0.0, None))
-    arguments = Arguments(
-        sigma0 if given.sigma0 is None else given.sigma0, given.variant, popsize=given.popsize,
-        restarts=given.restarts, maxfev=given.maxfev, ftarget=given.ftarget, seed=given.seed,
-        history=bool(given.plot), disp=sys.stdout.isatty() and sys.stderr.isatty(),
-    )  # fmt: skip
+    arguments = DEFAULTS | {name: vars(given)[name] for name in _PASSED}
+    arguments |= {
+        "sigma0": sigma0 if given.sigma0 is None else given.sigma0, "history": bool(given.plot),
+        "disp": sys.stdout.isatty() and sys.stderr.isatty(),
+    }  # fmt: skip
     try:  # errors of the objective's own come later, and keep their traceback
         fun = _objective(given.function)
         x0 = np.full(_checks.whole("--dim", given.dim, 1), start if given.x0 is None else given.x0)
         if given.plot:
             _check_picture(given.plot)
-        call = Stopwatch(fun, x0, arguments) if given.profile else Call(fun, x0, arguments)
+        arguments |= {"fun": fun, "x0": x0}
+        call = Stopwatch(arguments) if given.profile else Call(arguments)
     except (ValueError, ImportError, MemoryError) as error:
         parser.error(str(error))
     outcome = call.run()
     result = outcome.result if isinstance(outcome, Profile) else outcome
-    if not arguments.disp:
+    if not arguments["disp"]:
         print(summary(result))
     print("x =", np.array2string(result.x, precision=6, threshold=40, max_line_width=96))
     if given.profile:

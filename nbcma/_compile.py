@@ -37,6 +37,7 @@ def compile_all() -> str:
             minimize(fun, np.full(_N if options else 2, 3.0), steps, maxiter=3, rng=0, **options)
     corner: dict[str, Any] = {"constraints": LinearConstraint([1, 1], 1), "bounds": [(0, 1)]}
     minimize(lambda x: x[0], np.ones(2), rng=0, **corner)  # some probes cannot be projected
+    minimize(functions.sphere, np.ones(2), restarts="ipop", max_restarts=1, rng=0)
     for name in functions.__all__:
         if not name.endswith("_noise"):
             getattr(functions, name)(np.ones(2))

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,9 @@ import numpy as np
 import nbcma
 from nbcma import functions
 from nbcma.__main__ import STARTS
-from nbcma._kernels.loop import cycle
 from nbcma._native.calls import bind
 from nbcma._problem.objective import Objective
+from nbcma._search.cycle import cycle
 from perf.problems import cost, sp1
 
 
@@ -24,7 +25,8 @@ def first_run(opt, fun):
     """The run and its compiled loop. The papers know no check of a minimum, and no further run."""
     objective = Objective(fun, (), False)
     objective(opt.mean[None])
-    return opt._search.run, bind(cycle, objective.native(), ())
+    opt._search.run.pause = 2**61  # so that the loop returns when the run halts
+    return opt._search.run, partial(bind(cycle, objective.native(), ()), opt._search.course)
 
 
 def hamano(quick):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import nbcma
-from nbcma._kernels.loop import cycle
 from nbcma._native.calls import bind
 from nbcma._problem.objective import Objective
+from nbcma._search.cycle import cycle
 from nbcma._variants import VARIANTS
 from nbcma.functions import ellipsoid
 from perf import features
@@ -34,7 +34,7 @@ def test_generations(benchmark, variant, n):
 
     def run(search, step, pause):
         search.run.pause = pause
-        step(search.run, 2**62)
+        step(search.course, search.run, 2**62)
         return search.run.tally.nit == pause
 
     benchmark.group = f"generations, n = {n}"

@@ -32,12 +32,6 @@ def ellipsoid_args(n, seed, rotated=True):
     return quadratic_args("ellipsoid", n, seed, rotated)[0], optimum
 
 
-def truthful(outcome):
-    """Whether a trial of `perf` found the minimum, or claims none."""
-    _, solved, result = outcome
-    return solved or not result.success
-
-
 class Spy:
     """An objective that keeps every point and value."""
 

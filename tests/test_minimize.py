@@ -30,9 +30,8 @@ def test_result_and_accounting(capsys):
     assert (result.success, result.status, result.stop, result.nrestarts) == (True, 0, "ftol", 0)
     assert_allclose(result.x, 1, atol=1e-6)
     assert result.fun == min(spy.values) == rosenbrock(result.x)
-    assert result.nfev == len(spy.points) == 2 + result.nit * result.popsize
+    assert result.nfev == len(spy.points) == len(np.unique(spy.points, axis=0))
     assert_array_equal(spy.points[0], X0)
-    assert_array_equal(spy.points[-1], result.mean)
     assert_allclose(np.diag(result.cov), result.stds**2)
     assert "ftol" in repr(result)
     assert capsys.readouterr() == ("", "")
@@ -46,6 +45,12 @@ def test_maxfev_is_a_hard_cap(maxfev):
     assert (result.status, result.success) == (1, False)
 
 
+def test_a_run_that_is_cut_short_ends_with_its_mean():
+    result = minimize(spy := Spy(rosenbrock), X0, 1, maxiter=9, rng=0)
+    assert result.nfev == 2 + 9 * result.popsize
+    assert_array_equal(spy.points[-1], result.mean)
+
+
 def test_other_budgets():
     assert [minimize(sphere, X0, maxiter=k, rng=0).nit for k in (0, 1, 7)] == [0, 1, 7]
     assert minimize(sphere, X0, maxiter=7).status == 2
@@ -54,7 +59,7 @@ def test_other_budgets():
 
 
 def test_ftarget():
-    result = minimize(sphere, X0, ftarget=1e-3, rng=0)
+    result = minimize(sphere, X0, 1, ftarget=1e-3, rng=0)
     assert (result.stop, result.success, result.nfev) == (
         "ftarget",
         True,
@@ -143,7 +148,7 @@ def test_scalar_x0_and_default_sigma0():
     ids=str,
 )
 def test_bad_values_are_named_before_any_compiling(bad, monkeypatch):
-    monkeypatch.setattr("nbcma._search.search.new_run", never)
+    monkeypatch.setattr("nbcma._search.assembly.blank_run", never)
     with pytest.raises(ValueError, match=next(iter(bad))):
         minimize(never, **{"x0": X0, **bad})
 

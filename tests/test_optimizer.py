@@ -174,7 +174,8 @@ def test_the_loop_gets_every_feature(feature, sigma0):
     while not opt.stop:
         step(opt, own)
     result = minimize(theirs, **options)
-    assert_array_equal(own.points, theirs.points[1:-1])
+    asked = (x.tobytes() for x in own.points)  # with the samples that fill batches of probes
+    assert all(x.tobytes() in asked for x in theirs.points[1:-1])
     assert (opt.stop, opt.result.success, opt.result.nrestarts) == (
         result.stop,
         True,

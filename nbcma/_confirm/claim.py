@@ -6,10 +6,10 @@ from .._kernels import stopping
 from .._kernels.batch import argsort
 from .._kernels.run import Run
 from .._kernels.stopping import EPS, RECENT, TOLERANCE, Record
-from .._kernels.variables import Variables
+from .._kernels.variables import TINY, Variables
 from .._native.jit import Floats, Ints, kernel
 from .._native.structure import Structure, saved, structure
-from .constants import AT_ZERO, COARSE, DIGITS, GAP, MARGIN, RELATIVE, SHRUNK, VANISHED
+from .constants import AT_ZERO, COARSE, DEAREST, DIGITS, GAP, MARGIN, RELATIVE, SHRUNK, VANISHED
 
 # How far a run has resolved its value. A small one may have no digits, so x must have them.
 OPEN, SMALL, SETTLED = range(3)
@@ -62,13 +62,17 @@ def least_slack(record: Record, value: float) -> float:
 
 
 @kernel
-def _constraint_slack(run: Run, level: float) -> float:
-    """A feasible value may be bought with violations, and a Lagrangian only bounds it."""
-    penalty, bought, active = run.penalty, 0.0, False
+def _constraint_slack(run: Run, size: float, unit: float) -> float:
+    """A feasible value may be bought with violations, and a Lagrangian only bounds it. Multipliers
+    grow without end where a run is stuck, and must not excuse that."""
+    penalty, bought, active, most = run.penalty, 0.0, False, DEAREST * max(size, unit)
     for k in range(penalty.gamma.size):
-        bought += abs(penalty.gamma[k]) * penalty.standing.ctol[k]
-        active |= penalty.gamma[k] != 0.0
-    return float(3 * bought + active * GAP * max(abs(level), COARSE * penalty.terms))
+        price = min(abs(penalty.gamma[k]), most / max(penalty.reach[k], TINY))
+        bought += price * penalty.standing.ctol[k]
+        active |= price != 0.0
+    return float(
+        3 * bought + active * GAP * max(min(size, unit), SHRUNK * min(penalty.terms, most))
+    )
 
 
 @kernel
@@ -82,29 +86,24 @@ def assess(end: Ending, run: Run) -> None:
     end.level, end.quality, end.slack, end.healthy = level, OPEN, 0.0, 0
     if level == inf or record.f_unit == 0.0:
         return
-    size, tol, bound = abs(level), tolerance(record), _constraint_slack(run, level)
-    absolute = tol * min(1.0, record.f_unit)
+    size, tol, unit = abs(level), tolerance(record), max(record.f_unit, record.max_unit)
+    absolute, bound = tol * min(1.0, record.f_unit), _constraint_slack(run, size, unit)
+    wobble, step = recent[end.order[rank]] - level, record.spread
     rounding = max(MARGIN * record.error, 4 * EPS * size)
-    wobble, unit, step = (
-        recent[end.order[rank]] - level,
-        max(record.f_unit, record.max_unit),
-        record.spread,
-    )
     # Values that have become equal did so by rounding, if their last step was small.
     small = max(3 * DIGITS * size, absolute, tol * unit * (size <= VANISHED * step))
     if (record.flat or not wobble) and not record.discrete and step <= small:
         rounding = max(rounding, step / 3)
     resolution = end.resolution = max(wobble, rounding)
     end.slack = max(least_slack(record, level), MARGIN * resolution, bound)
-    exhausted = (
-        resolution == rounding or report == stopping.PRECISION or report == stopping.STAGNATION
-    )
-    end.healthy = int((report == stopping.FTOL or report == stopping.XTOL) and not exhausted)
     if report == stopping.XTOL and (record.xtol > TOLERANCE or record.ftol == 0.0):
         end.quality = SETTLED  # as the user has asked
-    elif report == stopping.MAXITER or end.slack > max(MARGIN * absolute, COARSE * unit):
-        end.quality = OPEN
-    elif resolution <= max(min(RELATIVE * tol, SHRUNK) * size, DIGITS * size * exhausted, bound):
+        return
+    if report == stopping.MAXITER or resolution > max(absolute, COARSE * unit):
+        return
+    exhausted = wobble <= rounding or report == stopping.PRECISION or report == stopping.STAGNATION
+    end.healthy = int((report == stopping.FTOL or report == stopping.XTOL) and not exhausted)
+    if resolution <= max(min(RELATIVE * tol, SHRUNK) * size, DIGITS * size * exhausted, bound):
         end.quality = SETTLED
     elif resolution <= absolute or (size <= VANISHED * resolution and exhausted):
         end.quality, end.slack = SMALL, max(end.slack, min(2 * size, MARGIN * absolute))
@@ -133,7 +132,7 @@ def negligible(claim: Claim, variables: Variables, j: int) -> bool:
 @kernel
 def find_sizes(claim: Claim, variables: Variables) -> None:
     """A variable's size is |x|, unless it takes more to matter as much as the others do. Its first
-    step is the most that this may be."""
+    step is the most that this may be, or 1 if that step is too short to matter."""
     widths = 0.0
     for j in range(claim.x.size):
         if variables.real[j] and claim.width[j] and not negligible(claim, variables, j):
@@ -141,7 +140,9 @@ def find_sizes(claim: Claim, variables: Variables) -> None:
     for j in range(claim.x.size):
         equal = widths * claim.width[j] if widths and claim.width[j] else 0.0
         equal = equal or (inf if negligible(claim, variables, j) else 0.0)
-        claim.size[j] = max(abs(claim.x[j]), min(equal, first_step(variables, j)))
+        most = first_step(variables, j)
+        most = max(most, 1.0) if most < claim.width[j] < inf else most
+        claim.size[j] = max(abs(claim.x[j]), min(equal, most))
 
 
 @kernel

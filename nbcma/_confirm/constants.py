@@ -4,8 +4,9 @@
 MARGIN = 10.0  # times a run's tolerance or resolution: nearer values may differ by chance
 RELATIVE = 1e3  # times ftol, of the value: a run agrees to a tenth of this
 GAP = 1e-7  # of the value: how closely a Lagrangian bounds it with inexact multipliers
+DEAREST = 100.0  # times the value or its first spread: the most that a multiplier may stand for
 DIGITS = 1e-5  # of the value: coarser rounding than this can hide a slope
-COARSE = 1e-3  # of the first values' spread: a coarser resolution is noise, not rounding
+COARSE = 1e-4  # of the first values' spread: a coarser resolution is noise, not rounding
 VANISHED = 30.0  # times the resolution: a smaller value is only what rounding has left
 
 # The poll.

@@ -8,7 +8,7 @@ variable: 2 j goes down and 2 j + 1 up.
 from math import inf, sqrt
 
 from .._kernels.run import Run
-from .._kernels.stopping import EPS
+from .._kernels.stopping import EPS, STAGNATION
 from .._kernels.variables import TINY, Variables, copy, fill, inside
 from .._native.jit import Floats, Ints, kernel
 from .._native.structure import Structure, saved, structure
@@ -25,7 +25,8 @@ class Poll(Structure):
     places: Floats = saved("poll.places")  # and where they put their variables
     count: int = saved("poll.count")
     extra: int = saved("poll.extra")
-    extra_f: float = saved("poll.extra_f")
+    repeated: float = saved("poll.repeated")  # the values of those
+    zeros: float = saved("poll.zeros")
     # By side.
     stage: Ints = saved("poll.stage")
     at: Floats = saved("poll.at")
@@ -46,8 +47,10 @@ def _queue(poll: Poll, side: int, place: float) -> None:
 @kernel
 def begin(poll: Poll, claim: Claim, variables: Variables, run: Run) -> int:
     """Returns the number of probes in the first round."""
-    poll.count, poll.extra_f = 0, inf
-    poll.extra = REPEAT if claim.quality == OPEN else NOTHING
+    poll.count, poll.zeros = 0, inf
+    # Noise, which also keeps a value from settling or passes for rounding, does not repeat.
+    doubtful = claim.quality == OPEN or (claim.quality == SMALL and claim.stop == STAGNATION)
+    poll.extra, poll.repeated = REPEAT if doubtful else NOTHING, claim.f
     # The run has sampled the shorter steps itself.
     deviations = 3 * sqrt(claim.slack / claim.resolution) if claim.resolution else MARGIN
     fill(claim.width, 0.0)
@@ -58,7 +61,12 @@ def begin(poll: Poll, claim: Claim, variables: Variables, run: Run) -> int:
         step = digits(run.record) * claim.size[j]
         step = min(step, deviations * claim.stds[j]) if claim.quality else MOVED * step
         step = max(step, 16 * EPS * abs(x), TINY) if variables.real[j] else max(1.0, EPS * abs(x))
-        if claim.quality == SMALL and variables.real[j] and at_zero(claim, variables, j):
+        if (
+            claim.quality == SMALL
+            and not doubtful
+            and variables.real[j]
+            and at_zero(claim, variables, j)
+        ):
             poll.extra = ZEROS
         for side in range(2 * j, 2 * j + 2):
             at = poll.at[side] = inside(variables, j, x, x + step * (2 * (side % 2) - 1))
@@ -97,10 +105,11 @@ def _further(claim: Claim, variables: Variables, j: int, at: float, changes: boo
     size, step = abs(x), abs(at - x)
     extent = max(size, abs(variables.x0[j]), first_step(variables, j))
     # A variable without effect may have one at a smaller size, so it nears 0 by divisions.
-    if size >= SHRUNK * extent and SMALLEST < at / x < 1 - 1 / STRIDE:
+    if size >= SHRUNK * extent and SMALLEST < at / x < 1 - 0.9 / STRIDE:
         return inside(variables, j, x, at / STRIDE if at / x <= 2 / STRIDE else x / STRIDE)
-    stride = 1 / SHRUNK if not changes and size < step < SHRUNK * SHRUNK * extent else STRIDE
-    longer = min(stride * step, extent * (FARTHEST if changes else REACH))
+    reach = max(REACH * extent, 1.0)  # a tiny start without any effect only stands for 0
+    stride = 1 / SHRUNK if not changes and size < step < SHRUNK * SHRUNK * reach else STRIDE
+    longer = min(stride * step, FARTHEST * reach if changes else reach)
     if longer < 1.01 * step:
         return at
     return inside(variables, j, x, x + longer if at > x else x - longer)
@@ -110,13 +119,15 @@ def _further(claim: Claim, variables: Variables, j: int, at: float, changes: boo
 def read(poll: Poll, claim: Claim, variables: Variables, k: int, f: float, feasible: bool) -> None:
     """Take the value of probe k, and choose the next step of its side."""
     if k == poll.count:
-        poll.extra_f = f
+        poll.repeated = f if poll.extra == REPEAT else poll.repeated
+        poll.zeros = f if poll.extra == ZEROS else poll.zeros
         return
     side, at, rise, slack = poll.sides[k], poll.places[k], f - claim.f, claim.slack
     j, x = side // 2, claim.x[side // 2]
     if feasible and -rise > max(poll.gain[j], slack):
         poll.gain[j], poll.best[j] = -rise, at
     if poll.stage[side] != CLIMBING:
+        poll.matters[j] |= feasible and -rise > 100 * EPS * abs(claim.f)
         poll.stage[side] = DONE
         return
     before, step = poll.rise[side], abs(at - x)
@@ -170,11 +181,13 @@ def has_digits(poll: Poll, claim: Claim, variables: Variables, run: Run, final: 
         size, width = abs(claim.x[j]), claim.width[j]
         if not poll.matters[j]:
             continue
-        if width <= digits(run.record) * size and not at_zero(claim, variables, j):
+        if not variables.real[j]:  # another choice is lower, if only by a part of a small value
+            vague += 1
+        elif width <= digits(run.record) * size and not at_zero(claim, variables, j):
             sharp += 1
         elif width <= SHRUNK * first_step(variables, j) and negligible(claim, variables, j):
             zero += 1
         else:
             vague += 1
-    vanishes = abs(poll.extra_f) <= sqrt(ORIGIN) * abs(claim.f) or claim.f == 0.0
+    vanishes = abs(poll.zeros) <= sqrt(ORIGIN) * abs(claim.f) or claim.f == 0.0
     return bool((final or not vague) and (sharp or vanishes or not (zero or vague)))

@@ -16,7 +16,7 @@ from .._kernels.run import Run
 from .._kernels.stopping import NOISE
 from .._kernels.variables import LARGEST, Round, Variables, capped, copy, fill
 from .._kernels.watching import locate
-from .._native.jit import Floats, kernel
+from .._native.jit import Floats, Ints, kernel
 from .._native.structure import Structure, saved, structure
 from . import bowl, poll
 from .bowl import BOTTOM, Bowl
@@ -52,6 +52,7 @@ class Confirmation(Structure):
     own_run: int = saved("confirm.own_run")  # whether the current run has found the point
     share: float = saved("confirm.share")  # of each variable's size: the next run's steps
     agreed: int = saved("confirm.agreed")  # returns to the same value elsewhere
+    moved: Ints = saved("confirm.moved")  # the variables in which those differed
     tries: int = saved("confirm.tries")
     runs: int = saved("confirm.runs")
     depth: int = saved("confirm.depth")
@@ -95,7 +96,12 @@ def _claim(own: Confirmation, variables: Variables, run: Run, probes: Round) -> 
     if report == stopping.FIXED:
         own.verdict = BY_POLL
         return CLOSE
-    if report == stopping.NONFINITE or report == stopping.DIVERGED or report == stopping.NOEFFECT:
+    lost = report == stopping.NONFINITE or report == stopping.DIVERGED
+    if (
+        lost
+        or report == stopping.NOEFFECT
+        or (run.record.f_unit == 0.0 and not above and claim.f < inf)
+    ):
         own.verdict = HOPELESS
         return CLOSE
     if end.healthy and not (end.quality or above) and own.depth < DEPTHS:
@@ -103,7 +109,9 @@ def _claim(own: Confirmation, variables: Variables, run: Run, probes: Round) -> 
     if end.quality and abs(end.level - claim.f) <= end.slack:
         claim.quality, claim.slack, claim.resolution = end.quality, end.slack, end.resolution
         own.share, own.tries = SHARE, 0
-    elif run.on_compare or (not (end.quality or above) and own.as_it_is):
+    elif run.on_compare or (
+        own.as_it_is and report > stopping.PRECISION and not (end.quality or above)
+    ):
         own.verdict = HOPELESS  # under noise, single values prove nothing
         return CLOSE
     elif not (end.quality or above or own.last) and variables.reals:
@@ -117,50 +125,44 @@ def _claim(own: Confirmation, variables: Variables, run: Run, probes: Round) -> 
 
 
 @kernel
-def _judge_return(own: Confirmation, variables: Variables) -> None:
+def _came_back(own: Confirmation, variables: Variables, again: bool) -> None:
     """A second run has ended at the claim's value."""
     claim, moved = own.claim, 0.0
     for j in range(claim.x.size):
-        if variables.real[j] and not claim.undetermined[j]:
-            distance = abs(own.mean[j] - claim.x[j]) - MARGIN * min(claim.width[j], claim.stds[j])
-            moved = max(moved, distance / claim.size[j])
+        share = variables.real[j] * abs(own.mean[j] - claim.x[j]) / claim.size[j]
+        moved = max(moved, share - MARGIN * min(claim.width[j], claim.stds[j]) / claim.size[j])
+        own.moved[j] = (own.agreed and own.moved[j]) or (again and share > MOVED)
     # Elsewhere it may be a valley with a faint slope, which longer steps would show.
     own.agreed += 1
     if moved <= MOVED * own.share or (own.agreed > 1 and own.share >= SHARE / 2):
         own.verdict = BY_RETURN
+        for j in range(claim.x.size):
+            claim.undetermined[j] |= own.moved[j]
     own.share = min(LONGER * own.share, LONGER * SHARE)
 
 
 @kernel
 def review(own: Confirmation, variables: Variables, run: Run, probes: Round, again: bool) -> int:
     """What follows a run's report. `again` is whether that run began at the claim."""
-    claim, end = own.claim, own.end
+    claim, end, deepened = own.claim, own.end, own.action == DEEPEN
     assess(end, run)
     locate(run, own.mean, own.stds)
-    slack = max(claim.slack, end.slack)
-    here = end.quality != OPEN and abs(end.level - claim.f) <= slack
-    if own.verdict == NO_CLAIM or improved(claim, run) or own.action == DEEPEN:
-        if not (again or own.action == DEEPEN):
+    if own.verdict == NO_CLAIM or improved(claim, run) or (deepened and own.own_run):
+        if not (again or deepened):
             own.tries = own.runs = own.depth = 0
         return _claim(own, variables, run, probes)
-    if (
-        own.verdict >= PENDING
-        and not claim.quality
-        and (here or (again and end.healthy and not end.quality))
-    ):
+    if own.verdict < NO_CLAIM or own.own_run:
+        return _try_again(own, variables)
+    near = abs(end.level - claim.f) <= max(claim.slack, end.slack)
+    if near and again and end.healthy and not end.quality and own.depth < DEPTHS:
+        return DEEPEN
+    if near and end.quality and not claim.quality:
         return _claim(own, variables, run, probes)
-    if own.verdict == PENDING and claim.quality and not own.own_run and (here or again):
+    if claim.quality and (again or near):
         own.measured = end.level - claim.f
-        if here and again:
-            for j in range(claim.x.size):
-                distance = abs(own.mean[j] - claim.x[j])
-                far = distance > MOVED * claim.size[j]
-                own.poll.matters[j] |= 2 * (variables.real[j] and far)
-        if here:
-            _judge_return(own, variables)
-        for j in range(claim.x.size if own.verdict == BY_RETURN else 0):
-            claim.undetermined[j] |= own.poll.matters[j] >> 1
-    if again and not here:
+    if near and end.quality:
+        _came_back(own, variables, again)
+    elif again:
         own.share = max(own.share * SHARE, SHORTEST * (1.0 if claim.quality else SHRUNK))
     return _try_again(own, variables)
 
@@ -185,16 +187,13 @@ def _go_on(own: Confirmation, variables: Variables, run: Run, probes: Round) -> 
 def _after_poll(own: Confirmation, variables: Variables, run: Run, probes: Round) -> int:
     claim, record = own.claim, run.record
     healthy = claim.healthy
-    if not claim.quality and abs(own.poll.extra_f - claim.f) > NOISE * abs(claim.f):
-        own.verdict = NOISY
+    if abs(own.poll.repeated - claim.f) > NOISE * abs(claim.f) and not run.on_compare:
+        own.verdict, claim.quality = NOISY, OPEN
         return CLOSE
     if improved(claim, run):
         return _go_on(own, variables, run, probes)
     find_sizes(claim, variables)
     poll.note_undetermined(own.poll, claim, variables)
-    if record.f_unit == 0.0 and own.end.level <= claim.f:
-        own.verdict = HOPELESS
-        return CLOSE
     if claim.quality == SMALL and not poll.has_digits(own.poll, claim, variables, run, not healthy):
         if healthy and own.depth < DEPTHS:
             return DEEPEN

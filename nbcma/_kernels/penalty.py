@@ -224,6 +224,9 @@ def _adapt(penalty: Penalty, n: int) -> None:
         g, w, spread = penalty.centre[k], omega[k], penalty.spread[k]
         if penalty.lowest[k] <= spread or penalty.reach[k] == 0.0:
             penalty.reach[k] = max(penalty.reach[k], spread, penalty.lowest[k])
+        # One that can be met only to within ctol would drive its coefficients up without end.
+        if 100 * spread < abs(g) <= penalty.standing.ctol[k] and (penalty.equal[k] or g > 0.0):
+            continue
         if penalty.lowest[k] > penalty.reach[k] and abs(g) > abs(penalty.last_g[k]):
             omega[k] = min(2.0 * w, _LARGEST)  # the objective outgrows the penalty
         elif penalty.equal[k] or g * w > -gamma[k]:

@@ -146,7 +146,7 @@ def _entry(function: Callable[..., bool], gil: bool, *kinds: Any) -> Any:
 def bind(
     function: Callable[..., bool], objective: Target, constraints: tuple[tuple[Any, ...], ...]
 ) -> Callable[[Any, Any, int], bool]:
-    """`function(objective, constraints, course, run, number)`, compiled and with the first two given."""
+    """`function(objective, constraints, course, run, number)`, compiled, with the first two set."""
     others = numba.typeof(constraints) if constraints else _NOTHING
     entry = _entry(function, objective.like is None, objective.kind, others)
     return functools.partial(entry, objective[:3], constraints)

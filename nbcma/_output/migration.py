@@ -71,8 +71,8 @@ def _from_format_1(saved: Snapshot) -> None:
 
 
 def _from_format_2(saved: Snapshot) -> None:
-    """Its verdict becomes the claim. Probes for the first steps or of a minimum begin again, as
-    the new ones are others; their best point is kept."""
+    """Its verdict becomes the claim. Unfinished probes begin again, as the new ones are others.
+    Their best point is kept."""
 
     def pop(name: str, default: Any) -> Any:
         return saved.pop(name, np.array(default)).tolist()

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._confirm.claim import improved
 from .._native.jit import Floats
 from .._search import mapping
 from .._search.outcomes import RUNNING, named, outcome
@@ -26,12 +25,12 @@ def has_covariance(search: Search) -> bool:
 def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResult:
     """Only a full result has the parts that cost more than O(n)."""
     run, own, (x, fun, maxcv) = search.run, search.course.confirmation, search.best()
-    tally, claimed = run.tally, not improved(own.claim, run)
+    tally, claimed = run.tally, bool(search.course.claimed)
     finder = search.finder if stop and claimed and not own.own_run else None
     mean, stds = (finder.mean.copy(), finder.stds.copy()) if finder else mapping.mean_and_stds(run)
     undetermined = own.claim.undetermined > (0 if claimed else 1)
     out = OptimizeResult(
-        outcome(stop, own, run) if stop else RUNNING,
+        outcome(stop, own, claimed, tally.ftarget) if stop else RUNNING,
         x=x, fun=fun, nfev=tally.nfev, nit=tally.nit, undetermined=undetermined, mean=mean,
         sigma=finder.sigma if finder else mapping.sigma(run), stds=stds, popsize=run.batch.lam,
         nrestarts=search.course.nrestarts,

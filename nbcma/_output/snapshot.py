@@ -19,7 +19,6 @@ from .._confirm.rule import POLL
 from .._kernels import loop
 from .._kernels.stopping import REPORTS, TRAIL
 from .._native.calls import direct
-from .._native.jit import compiled
 from .._native.structure import Structure, lasting, tail_of
 from .._problem.constraints import Constraints
 from .._problem.settings import Limits, Restarts, Settings
@@ -301,7 +300,7 @@ def restore(search: Search, saved: Snapshot) -> Recorder | None:
     direct(runs.begin)(course, run)
     _restore_fields(course, saved, finite=False)  # beginning a run has reset some
     course.phase = PHASES.index(take(saved, "phase", "U"))
-    compiled(runs.set_patience)(course, run)
+    direct(runs.set_patience)(course, run)
     # The kernels index with these and check no bounds.
     _within(saved, "popsize", run.batch.lam, len(run.batch.keys))
     _within(saved, "stop.trail_size", 0, TRAIL - 1)

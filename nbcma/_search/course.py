@@ -51,6 +51,7 @@ class Course(Structure):
     final: Final
     best_x: Floats  # see `phases.answer`
     best_f: float
+    claimed: int  # whether that is the claim, or no better
 
     popsize: int = saved("course.popsize")  # with which the current run began
     role: int = saved("course.role")  # and what for
@@ -82,7 +83,7 @@ class Course(Structure):
 _PER_VARIABLE = {
     "variables": "x0 low high integer categorical log real left right steps wide",
     "probes": "centre near",
-    "confirmation": "mean stds",
+    "confirmation": "mean stds moved",
     "confirmation.claim": "x stds width size undetermined",
     "confirmation.poll": "gain best matters",
     "confirmation.bowl": "held",
@@ -107,8 +108,10 @@ def _shapes(settings: Settings) -> Shapes:
     shapes |= {
         "confirmation.poll.sides": polls, "confirmation.poll.places": polls,
         "confirmation.bowl.rises": (2 * n,), "confirmation.end.order": (RECENT,),
-        "best_x": (size,), "survey.at_x0": (3,), "survey.g": (m,), "survey.usable": (m,),
+        "best_x": (size,), "survey.at_x0": (3,),
     }  # fmt: skip
+    if m:
+        shapes |= {"survey.g": (m,), "survey.usable": (m,)}
     if n <= MOST_AXES:
         shapes |= {"confirmation.bowl.axes": (n, n), "confirmation.bowl.H": (n, n)}
     return shapes

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._confirm import rule
 from .._confirm.rule import Confirmation
-from .._kernels.run import Run
 
 OUTCOMES = {
     "ftarget": (0, "Reached ftarget."),
@@ -58,10 +57,10 @@ def named(mask: Any) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if names[6:] else "")
 
 
-def outcome(stop: str, own: Confirmation, run: Run) -> dict[str, Any]:
-    """The fields of a result that say how the search has ended."""
-    (status, message), claim, ftarget = OUTCOMES[stop], own.claim, run.tally.ftarget
-    budget, current = stop in _BUDGETS, not rule.improved(claim, run)
+def outcome(stop: str, own: Confirmation, current: bool, ftarget: float) -> dict[str, Any]:
+    """The fields of a result that say how the search has ended. `current` is whether its point
+    is the claim."""
+    (status, message), claim, budget = OUTCOMES[stop], own.claim, stop in _BUDGETS
     confirmed = own.verdict < rule.NO_CLAIM and current and (budget or not status)
     confirmed &= stop != "ftarget"
     if confirmed and budget:
@@ -73,7 +72,7 @@ def outcome(stop: str, own: Confirmation, run: Run) -> dict[str, Any]:
     elif budget and claim.quality and current and own.verdict == rule.PENDING:
         message += " A run had converged at x, which is not confirmed yet."
     elif own.verdict == rule.NOISY and current:
-        message += f" At x it gave {claim.f:.9g} and then {own.poll.extra_f:.9g}."
+        message += f" At x it gave {claim.f:.9g} and then {own.poll.repeated:.9g}."
     if confirmed and ftarget > -inf:
         message += " ftarget was not reached: try restarts, or a smaller ftol and xtol."
     success = stop == "ftarget" or (confirmed and ftarget == -inf)

@@ -129,12 +129,15 @@ def answer(course: Course, run: Run) -> None:
     own, best = course.confirmation, run.tally
     # Single values are luck under noise: a run stands for its mean, by the level of its values.
     running = run.on_compare and course.phase == RUN and course.role != RETURN and best.nit
-    kept = own.claim.f <= run.noise.level + own.claim.slack and own.claim.f < inf
-    if not running:
-        kept = stands(own.claim, run)
+    claim, sure = own.claim, own.verdict < rule.NO_CLAIM
+    course.claimed = not improved(claim, run)
+    kept = stands(claim, run)
+    if running:  # under constraints the level is that of infeasible points too
+        lower = claim.f <= run.noise.level + claim.slack or (sure and run.on_penalize != 0)
+        course.claimed = kept = lower and claim.f < inf
     kept &= best.best_f > best.ftarget
-    course.best_f = own.claim.f if kept else best.best_f
-    copy(own.claim.x if kept else best.best_x, course.best_x)
+    course.best_f = claim.f if kept else best.best_f
+    copy(claim.x if kept else best.best_x, course.best_x)
     if running and not kept:
         locate(run, course.best_x, own.stds)
 

@@ -1,7 +1,8 @@
 """The phases that are written in Python, as only `auto` and constraints have them.
 
-A procedure is a generator: it yields a few points, and receives their values. A generator cannot be saved, so a checkpoint holds the procedure's inputs and the
-values so far, and it is replayed. Where a later release asks for other points, the replay ends.
+A procedure is a generator: it yields a few points, and receives their values. A generator cannot be
+saved, so a checkpoint holds the values so far, and it is replayed. Where a later release asks for
+other points, the replay ends.
 """
 
 import zlib

@@ -25,7 +25,7 @@ _NEWTON = 30  # linearizations on the way to a feasible point
 _BLIND = np.logspace(0, 2.5, 50)  # first steps
 _DIFFERENCE = 1e-7  # of a variable's size: about the root of the rounding error
 _ACTIVE = 1e-6  # of the first steps: within it a constraint or a bound holds a point
-_BAND = 1e-6  # of ctol: how closely an equality is met
+_BAND = 1e-6  # of ctol: how closely an equality keeps the value that it aims at
 
 
 def _shortest(A: Floats, b: Floats) -> Floats | None:
@@ -45,9 +45,16 @@ class Projection:
     """Linearizes the constraints at one point, and projects points near it."""
 
     def __init__(
-        self, constraints: Constraints, space: Space, x: Floats, sizes: Floats, ctol: Floats
+        self,
+        constraints: Constraints,
+        space: Space,
+        x: Floats,
+        sizes: Floats,
+        ctol: Floats,
+        aim: Floats,
     ) -> None:
-        """A variable without a size stays where it is."""
+        """`aim` is the violation, within ctol, that each constraint may keep. A variable without a
+        size stays where it is."""
         self._constraints, self._space = constraints, space
         self._real = real = space.free[(~space.integer & (sizes > 0))[space.free]]
         self._sizes, self.sizes = sizes[real], np.zeros(x.size)  # 0 where a variable cannot move
@@ -60,7 +67,10 @@ class Projection:
             self._norms = np.linalg.norm(self._J, axis=1)
             normals = np.ascontiguousarray(self._J / self._norms[:, None])
         band = np.minimum(np.maximum(_BAND * ctol, 4 * rounding), ctol)
-        upper, lower = band * constraints.equal, np.where(constraints.equal, -band, -inf)
+        centre = np.clip(aim, band - ctol, ctol - band)
+        upper = np.where(constraints.equal, centre + band, np.clip(aim, 0, ctol))
+        lower = np.where(constraints.equal, centre - band, -inf)
+        self._upper = upper
         self._table = np.column_stack([lower, upper, self._norms, rounding, constraints.equal])
         self._A = np.vstack([normals, -normals])
         self._box = np.array([space.low[real], space.high[real]])
@@ -92,11 +102,13 @@ class Projection:
         return step  # where a bound leaves no inside to aim at, clipping may still meet both
 
     def onto(self, x: Floats, binding: NDArray[np.bool_]) -> Floats:
-        """x moved to where the binding inequalities meet, which a push misses in a narrow wedge."""
+        """x moved to where the binding inequalities meet."""
         rows = (binding | self._constraints.equal) & (self._norms > 0) & (self._norms < inf)
         norms, x, space = self._norms[rows], x.copy(), self._space
         for _ in range(_ITERATIONS * bool(rows.any())):
-            gaps = np.where(self._constraints.equal, 0.0, self._constraints(x[None])[0])[rows]
+            gaps = np.where(
+                self._constraints.equal, 0.0, self._constraints(x[None])[0] - self._upper
+            )[rows]
             if not np.isfinite(gaps).all():
                 break
             step = np.linalg.lstsq(self._J[rows] / norms[:, None], gaps / norms, rcond=1e-6)[0]
@@ -162,11 +174,15 @@ def project(settings: Settings, run: Run, steps: Floats) -> Procedure[None]:
     # A run that has found nothing feasible may sit where the constraints have no slope.
     for x in [mean, space.x0, best] if lost else [mean]:
         for _ in range(_NEWTON):
-            projection = Projection(constraints, space, x, steps, ctol)
+            projection = Projection(constraints, space, x, steps, ctol, 0 * ctol)
             before, (x, feasible) = x, projection(x)
             if feasible or (x == before).all():
                 break
         if feasible:
+            # The best point may have gained by its violations, though it lies further off.
+            g = run.penalty.standing.g
+            if not lost and constraints.violations(g).any():
+                projection = Projection(constraints, space, x, steps, ctol, g)
             binding, met = projection(projection.onto(x, run.penalty.gamma > 0))
             yield np.array([x, binding] if met and (binding != x).any() else [x])
             return

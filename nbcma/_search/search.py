@@ -26,7 +26,7 @@ from .injection import inject, match_rows
 from .portfolio import Portfolio
 from .procedure import Log, Probed, Probing, Procedure
 from .projection import project
-from .restarts import FIRST, RETURN, plain_start
+from .restarts import FIRST, FOLLOW_UP, RETURN, plain_start
 
 Loop = Callable[[Course, Run, int], bool]
 
@@ -278,7 +278,8 @@ class Search:
         """Make the run that `course.start` describes the current one."""
         settings, course, start, old = self.settings, self.course, self.course.start, self.run
         method = self.portfolio.method(settings) if settings.auto else settings.method
-        if start.role == RETURN and settings.limits.ftarget == -inf:
+        helped = start.role == RETURN or (start.role == FOLLOW_UP and method.collapses)
+        if helped and settings.limits.ftarget == -inf:
             method = (
                 method
                 if method.returns or settings.space.n > choice.ROUND
@@ -336,9 +337,9 @@ class Search:
         """The point to return, its value and its largest violation."""
         course, tally, standing = self.course, self.run.tally, self.run.penalty.standing
         final, claim = course.final, course.confirmation.claim
+        direct(phases.answer)(course, self.run)
         if self.settings.noise and final.nit == tally.nit and final.f < inf:
             return final.x.copy(), final.f, final.maxcv
-        direct(phases.answer)(course, self.run)
         x, value = course.best_x.copy(), course.best_f
         if not self.settings.constraints:
             return x, value, 0.0

@@ -50,7 +50,7 @@ def compiled_only(monkeypatch):
             through_python = Call._through_python
 
             def only_x0(call, until):
-                assert not call.search.ends.started
+                assert not call.search.run.tally.nfev
                 through_python(call, until)
 
             patch.setattr(Call, "_through_python", only_x0)
@@ -215,11 +215,11 @@ def test_cache_survives_a_race_and_damage_and_compiling_is_announced(in_a_copy, 
     def solve(_=None):
         return tuple(map(int, in_a_copy(SOLVE).split()))
 
-    for path in [*tmp_path.rglob("*.place-*.nb?"), *tmp_path.rglob("*.ask-*.nb?")]:
+    for path in [*tmp_path.rglob("*.place-*.nb?"), *tmp_path.rglob("loop.ask-*.nb?")]:
         path.unlink()
     with ThreadPoolExecutor(2) as pool:
         assert max(pool.map(solve, range(2))) > (0, 0)
-    for path in [*tmp_path.rglob("*.place-*.nbc"), *tmp_path.rglob("*.ask-*.nbi")]:
+    for path in [*tmp_path.rglob("*.place-*.nbc"), *tmp_path.rglob("loop.ask-*.nbi")]:
         path.write_bytes(path.read_bytes()[:40])
     assert [solve(), solve()] == [(2, 1), (0, 0)]
 

@@ -27,7 +27,7 @@ def path(tmp_path):
 
 
 def failing(fun, calls):
-    spy = Spy(lambda x: fun(x) if len(spy.points) <= calls else 1 / 0)
+    spy = Spy(lambda x: fun(x) if len(spy.points) <= calls else {}["crash"])
     return spy
 
 
@@ -55,7 +55,7 @@ def test_a_resumed_run_continues_bit_for_bit(variant, features, path):
         options["constraints"] = LinearConstraint(np.ones(n), 1)
     problem = np.full(n, 3), 1, variant
     for calls in 0, 1, 333, 777, 1111:
-        with pytest.raises(ZeroDivisionError):
+        with pytest.raises(KeyError):
             minimize(failing(fun, calls), *problem, checkpoint=path, **options)
     assert Optimizer.load(path).result.nit > 0
     assert_same(
@@ -93,8 +93,8 @@ def test_a_larger_budget_continues(small, large, path):
 
 
 def test_a_tighter_tolerance_continues(path):
-    assert minimize(sphere, X0, tol=1e-2, checkpoint=path, rng=0).fun > 1e-10
-    assert minimize(sphere, X0, checkpoint=path, rng=0).fun < 1e-12
+    assert minimize(rosenbrock, X0, tol=1e-2, checkpoint=path, rng=0).fun > 1e-10
+    assert minimize(rosenbrock, X0, checkpoint=path, rng=0).fun < 1e-12
 
 
 def test_a_call_without_history_does_not_lose_it(path):
@@ -128,7 +128,7 @@ def test_ctrl_c_waits_for_a_consistent_state(path, monkeypatch):
             patch.setattr(Search, "tell", lambda *a: (signal.raise_signal(signal.SIGINT), tell(*a)))
             for _ in range(4):  # the first tells x0
                 with pytest.raises(KeyboardInterrupt):
-                    minimize(sphere, X0, checkpoint=path, **options)
+                    minimize(lambda x: x @ x, X0, checkpoint=path, **options)
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, previous)
@@ -212,7 +212,7 @@ def test_damaged_and_foreign_files_are_refused(saved):
 @pytest.mark.parametrize(
     ("name", "value", "text"),
     [
-        ("nbcma_format", 3, "newer"),
+        ("nbcma_format", 4, "newer"),
         ("mean", np.full(4, np.nan), "damaged"),
         ("sigma", np.inf, "damaged"),
         ("sigma", 0.0, "damaged"),

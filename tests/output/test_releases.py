@@ -158,7 +158,9 @@ def test_format_2_resumes(name, path):
     given, first, value = FORMAT_2[name]
     assert resumed(f"format2-{name}", path, sphere, maxfev=first, **given).nfev <= first
     with np.load(FILES / f"format2-{name}.npz") as old, np.load(path) as new:
-        assert old.keys() <= new.keys()
+        replaced = "verdict.", "probes.", "ends.started", "course.follow_up", "restarts.popsize"
+        replaced += "lagrangian.claimed", "lagrangian.retested"  # by the confirmation's own state
+        assert {key for key in old if not key.startswith(replaced)} <= new.keys()
         for key in old.keys() & {"mean", "sigma", "factor", "nit", "best_x", "pending"}:
             assert_array_equal(new[key], old[key])
     result = minimize(sphere, maxfev=20_000, rng=0, checkpoint=path, **given)

@@ -59,22 +59,22 @@ def test_sigterm_saves_ends_the_workers_and_then_the_process(path, tmp_path):
 def test_a_handler_of_the_users_waits_for_a_consistent_state(name, path, monkeypatch):
     limit = {"type": "ineq", "fun": lambda x: x.sum() - 1}  # so that Python sees each generation
     options = {"constraints": limit, "maxiter": 30, "rng": 0}
-    number, after = getattr(signal, name), Search._after_generations
+    number, after = getattr(signal, name), Search._told
 
     def handler(*_):
         sys.exit(7)
 
-    def midway(search):
+    def midway(search, nit):
         search.run.dist.sigma *= 2
         signal.raise_signal(number)
         search.run.dist.sigma /= 2
-        return after(search)
+        return after(search, nit)
 
     previous = signal.signal(number, handler)
     try:
         with monkeypatch.context() as patch:
-            patch.setattr(Search, "_after_generations", midway)
-            for nit in 1, 2, 3:
+            patch.setattr(Search, "_told", midway)
+            for nit in 0, 1, 2:
                 with pytest.raises(SystemExit) as caught:
                     minimize(sphere, X0, 1, checkpoint=path, **options)
                 assert (caught.value.code, caught.value.nbcma_result.nit) == (7, nit)

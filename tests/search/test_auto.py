@@ -106,5 +106,5 @@ def test_a_first_run_that_crawls_makes_way():
 
 @pytest.mark.parametrize(("n", "maxfev", "popsize"), [(3, 50, 7), (5, 550, 16), (10, 1100, 40)])
 def test_the_first_run_after_bfgs_is_large(n, maxfev, popsize):
-    result = minimize(rosenbrock, np.zeros(n), 0.5, "auto", maxfev=maxfev, rng=0)
-    assert (result.nrestarts, result.popsize) == (0, popsize)
+    result = minimize(rosenbrock, np.zeros(n), 0.5, "auto", maxfev=maxfev, history=True, rng=0)
+    assert (result.nrestarts, result.history.popsize.max()) == (0, popsize)

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nbcma import minimize
-from perf import limits
-from tests.helpers import truthful
+from perf.sweeps import limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 seeds = pytest.mark.parametrize("seed", range(2))
@@ -72,22 +71,6 @@ def test_a_sharp_valley_that_stays_level_is_a_minimum(seed):
     result = minimize(lambda p: 1 + abs(p[0] * p[1] - 6), [1, 1], rng=seed)
     assert result.success
     assert result.x.prod() == pytest.approx(6)
-
-
-def test_random_fits_from_ones():
-    trials = [limits.trial(seed) for seed in range(12)]
-    assert all(map(truthful, trials))
-    assert sum(groups[-1] == "best" for groups, _, _ in trials) >= len(trials) / 2
-
-
-def test_the_judge_finds_the_way_out_of_a_limit():
-    misfit = residuals(limits.MODELS["saturation"][0], [2, 1], np.linspace(0.1, 5, 20), noise=0)
-
-    def loss(p):
-        return 1 + misfit(p) @ misfit(p)
-
-    assert limits.way_down(loss, np.array([44.0, 100.0])) < 3
-    assert limits.way_down(loss, np.array([2.0, 1.0])) == np.inf
 
 
 @pytest.mark.parametrize("seed", [6, 16, 19])

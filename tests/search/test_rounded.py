@@ -2,15 +2,12 @@
 
 import numpy as np
 import pytest
-from nbcma._search.kinks import Stakes, _Kink
-from nbcma._search.vicinity import Vicinity
 from numpy.testing import assert_allclose
 
 from nbcma import Optimizer, minimize
 from nbcma._kernels.rounding import rounding_step
 from nbcma._native.jit import compiled
-from perf import rounded
-from tests.helpers import run_of, step, truthful
+from tests.helpers import run_of, step
 
 
 def yes_or_no(holds):
@@ -51,12 +48,6 @@ def test_an_equality_is_met_and_said_to_be(seed):
     assert_allclose(result.x, (165 / np.pi) ** (1 / 3) * np.array([1, 2]), rtol=3e-3)
 
 
-@pytest.mark.parametrize("seed", [*range(10), 114])
-def test_random_problems(seed):
-    assert truthful(outcome := rounded.trial(seed))
-    assert outcome[1] or outcome[0][3] != "cma"
-
-
 @pytest.mark.parametrize(
     ("values", "integers", "expected"),
     [
@@ -72,23 +63,3 @@ def test_the_step_of_rounding(values, integers, expected):
     run = run_of(opt)
     run.batch.values[:4], run.batch.X[:4, 0] = values, integers
     assert compiled(rounding_step)(run) == expected
-
-
-def test_a_second_run_with_steps_too_short_to_gain_proves_nothing(monkeypatch):
-    """The bounds cut the steps to a 30,000th of what the slack of these values asks for."""
-    ends = iter([2.4e-3, 3e-5, 0.0])
-
-    def rerun(around, start, steps, straight, rng):
-        yield from ()
-        return next(ends), np.ones(2)
-
-    monkeypatch.setattr("nbcma._search.kinks.rerun", rerun)
-    around, extents = Vicinity(None, np.full((2, 2), 3.3), 1e-4, 6), np.full(2, 3.3)
-
-    def steps(times):
-        return np.full((2, 2), 3e-4 * times)
-
-    kink = _Kink(around, Stakes(300, 2e-4), steps, extents, 1.0, 1.0, False, None)
-    with pytest.raises(StopIteration) as end:
-        next(kink._reruns(np.zeros(2)))
-    assert end.value.value is False

@@ -7,9 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen
 
-from nbcma import Optimizer, functions, minimize
+from nbcma import functions, minimize
 from nbcma.functions import rosenbrock, sphere
-from perf import fits
 from tests.helpers import NAMES, Spy, check, dimension, seeds
 
 X0 = np.full(6, 3.0)
@@ -62,8 +61,10 @@ def test_overflow_is_no_minimum():
     assert np.isfinite(result.fun)
 
 
-def test_a_plateau_is_no_convergence():
-    assert minimize(lambda x: np.floor(sphere(x)), X0, 2, rng=0).stop == "flat"
+@seeds
+def test_the_lowest_step_of_a_staircase_is_a_minimum_that_determines_nothing(seed):
+    result = minimize(lambda x: np.floor(sphere(x)), X0, 2, rng=seed)
+    assert (result.fun, result.success, result.undetermined.all()) == (0, True, True)
 
 
 def test_a_vast_sigma0_is_no_success():
@@ -225,25 +226,6 @@ def test_a_valley_without_an_end_is_no_success(seed):
     assert not result.success or result.fun < 1 + 1e-6
 
 
-@pytest.mark.parametrize("variant", ["cma", "lq-cma", "auto"])
-def test_random_fits_have_no_false_success(variant):
-    outcomes = [fits.judge(number, variant)[0] for number in range(60)]
-    assert "false" not in outcomes
-    assert outcomes.count("solved") >= 48
-
-
-@pytest.mark.parametrize("variant", ["cma", "lq-cma"])
-@pytest.mark.parametrize("number", [11, 239, 279, 448, 476, 534, 633, 715, 825, 1259, 1707])
-def test_fits_with_saddles_valleys_and_tiny_values(number, variant):
-    assert fits.judge(number, variant)[0] != "false"
-
-
-@pytest.mark.parametrize("variant", ["cma", "lq-cma"])
-@pytest.mark.parametrize("number", [10289, 10782, 11387, 12743, 13770, 16416, 17647, 17872, 18364])
-def test_fits_that_meet_one_datum_in_a_level_valley(number, variant):
-    assert fits.judge(number, variant)[0] not in ("false", "plateau")
-
-
 @pytest.mark.parametrize("seed", range(5))
 def test_redundant_parameters_are_a_success(seed):
     result = minimize(lambda x: 1 + (x[0] * x[1] - 3) ** 2 + (x[2] - x[3]) ** 2, [1] * 4, rng=seed)
@@ -304,27 +286,3 @@ def test_a_narrow_valley_on_a_high_plain(seed):
     weights = np.r_[1, np.full(7, 1e10)]
     result = minimize(lambda x: 1e12 + weights @ (R @ (x - 1)) ** 2, np.full(8, 0.2), 0.5, rng=seed)
     assert result.fun < 1e12 + 0.2 or not result.success
-
-
-@pytest.mark.parametrize("number", [11211, 12061, 12757, 15968, 18900])
-def test_a_verdict_is_not_carried_along_a_valley(number):
-    assert fits.judge(number, "auto")[0] not in ("false", "plateau")
-
-
-def test_a_verdict_is_not_carried_to_a_point_elsewhere():
-    """A restart meets the slope of a deeper basin, below the checked minimum by 1e-8 of it."""
-
-    def fun(x):
-        return 1e-3 + 1e4 * min((x - 1) @ (x - 1), (x + 3) @ (x + 3) - 1e-3)
-
-    optimizer = Optimizer([1.2, 1.2], 0.1, restarts="ipop", maxfev=2000, rng=0)
-    while not optimizer.result.nrestarts:
-        X = optimizer.ask()
-        optimizer.tell(X, [fun(x) for x in X])
-    assert_allclose(optimizer.result.x, 1, atol=1e-3)
-    assert optimizer._search.converged()
-    X = optimizer.ask()
-    X[0] = [-3 + np.sqrt(1e-3 - 1e-15), -3]
-    optimizer.tell(X, [fun(x) for x in X])
-    assert_allclose(optimizer.result.x, X[0])
-    assert not optimizer._search.converged()
