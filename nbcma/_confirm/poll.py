@@ -5,15 +5,36 @@ step. An integer tries its neighbours, and a category its other choices. A side 
 variable: 2 j goes down and 2 j + 1 up.
 """
 
-from math import inf, sqrt
+from math import exp, inf, log, sqrt
 
 from .._kernels.run import Run
 from .._kernels.stopping import EPS, STAGNATION
 from .._kernels.variables import TINY, Variables, copy, fill, inside
 from .._native.jit import Floats, Ints, kernel
 from .._native.structure import Structure, saved, structure
-from .claim import OPEN, SMALL, Claim, at_zero, digits, find_sizes, first_step, negligible
-from .constants import FARTHEST, LONG, MARGIN, MOVED, ORIGIN, REACH, SHRUNK, SMALLEST, STRIDE
+from .claim import (
+    OPEN,
+    SMALL,
+    Claim,
+    at_zero,
+    digits,
+    find_sizes,
+    first_step,
+    negligible,
+    tolerance,
+)
+from .constants import (
+    DIVISIONS,
+    FARTHEST,
+    LONG,
+    MARGIN,
+    MOVED,
+    ORIGIN,
+    REACH,
+    ROUNDINGS,
+    SHRUNK,
+    STRIDE,
+)
 
 DONE, CLIMBING, LAST = range(3)  # the stages of a side
 NOTHING, REPEAT, ZEROS, COMBINED = range(4)  # a probe that may follow those of the sides
@@ -24,6 +45,7 @@ class Poll(Structure):
     sides: Ints = saved("poll.sides")  # of this round's probes
     places: Floats = saved("poll.places")  # and where they put their variables
     count: int = saved("poll.count")
+    valley: int = saved("poll.valley")  # whether they move the undetermined variables together
     extra: int = saved("poll.extra")
     repeated: float = saved("poll.repeated")  # the values of those
     zeros: float = saved("poll.zeros")
@@ -34,6 +56,7 @@ class Poll(Structure):
     rise: Floats = saved("poll.rise")  # at the latest step
     # By variable.
     gain: Floats = saved("poll.gain")
+    edge: Floats = saved("poll.edge")  # where divisions have made it matter; else x
     best: Floats = saved("poll.best")
     matters: Ints = saved("poll.matters")  # whether it has changed the value at all
 
@@ -47,7 +70,7 @@ def _queue(poll: Poll, side: int, place: float) -> None:
 @kernel
 def begin(poll: Poll, claim: Claim, variables: Variables, run: Run) -> int:
     """Returns the number of probes in the first round."""
-    poll.count, poll.zeros = 0, inf
+    poll.count, poll.valley, poll.zeros = 0, 0, inf
     # Noise, which also keeps a value from settling or passes for rounding, does not repeat.
     doubtful = claim.quality == OPEN or (claim.quality == SMALL and claim.stop == STAGNATION)
     poll.extra, poll.repeated = REPEAT if doubtful else NOTHING, claim.f
@@ -56,7 +79,7 @@ def begin(poll: Poll, claim: Claim, variables: Variables, run: Run) -> int:
     fill(claim.width, 0.0)
     find_sizes(claim, variables)
     for j in range(claim.x.size):
-        x = poll.best[j] = claim.x[j]
+        x = poll.best[j] = poll.edge[j] = claim.x[j]
         poll.gain[j], poll.matters[j], claim.undetermined[j] = 0.0, 0, 0
         step = digits(run.record) * claim.size[j]
         step = min(step, deviations * claim.stds[j]) if claim.quality else MOVED * step
@@ -85,17 +108,26 @@ def begin(poll: Poll, claim: Claim, variables: Variables, run: Run) -> int:
 
 
 @kernel
+def begin_valley(poll: Poll, claim: Claim) -> int:
+    """Returns the number of tenfold divisions that the undetermined variables take together."""
+    undetermined, poll.valley = 0, 1
+    for j in range(claim.x.size):
+        undetermined += claim.undetermined[j]
+    return DIVISIONS if undetermined > 1 else 0
+
+
+@kernel
 def write(poll: Poll, claim: Claim, variables: Variables, k: int, x: Floats) -> None:
     """Probe k of the round."""
     copy(poll.best if k == poll.count and poll.extra == COMBINED else claim.x, x)
     if k < poll.count:
         x[poll.sides[k] // 2] = poll.places[k]
-    elif poll.extra == ZEROS:
-        for j in range(x.size):
-            if variables.real[j] and at_zero(claim, variables, j):
-                x[j] = (
-                    inside(variables, j, x[j], ORIGIN * x[j]) if variables.low[j] else ORIGIN * x[j]
-                )
+        return
+    for j in range(x.size):
+        vanishes = poll.extra == ZEROS and variables.real[j] and at_zero(claim, variables, j)
+        if claim.undetermined[j] if poll.valley else vanishes:
+            share = exp(-(k + 1) * log(STRIDE)) if poll.valley else ORIGIN
+            x[j] = min(max(share * x[j], variables.low[j]), variables.high[j])
 
 
 @kernel
@@ -105,7 +137,7 @@ def _further(claim: Claim, variables: Variables, j: int, at: float, changes: boo
     size, step = abs(x), abs(at - x)
     extent = max(size, abs(variables.x0[j]), first_step(variables, j))
     # A variable without effect may have one at a smaller size, so it nears 0 by divisions.
-    if size >= SHRUNK * extent and SMALLEST < at / x < 1 - 0.9 / STRIDE:
+    if size >= SHRUNK * extent and exp(-DIVISIONS * log(STRIDE)) < at / x < 1 - 0.9 / STRIDE:
         return inside(variables, j, x, at / STRIDE if at / x <= 2 / STRIDE else x / STRIDE)
     reach = max(REACH * extent, 1.0)  # a tiny start without any effect only stands for 0
     stride = 1 / SHRUNK if not changes and size < step < SHRUNK * SHRUNK * reach else STRIDE
@@ -118,7 +150,7 @@ def _further(claim: Claim, variables: Variables, j: int, at: float, changes: boo
 @kernel
 def read(poll: Poll, claim: Claim, variables: Variables, k: int, f: float, feasible: bool) -> None:
     """Take the value of probe k, and choose the next step of its side."""
-    if k == poll.count:
+    if k >= poll.count:
         poll.repeated = f if poll.extra == REPEAT else poll.repeated
         poll.zeros = f if poll.extra == ZEROS else poll.zeros
         return
@@ -134,6 +166,7 @@ def read(poll: Poll, claim: Claim, variables: Variables, k: int, f: float, feasi
     poll.matters[j] |= abs(rise) > 100 * EPS * abs(claim.f)
     if abs(rise) > slack >= abs(before):  # between the two steps, as a parabola would have it
         claim.width[j] = min(claim.width[j], max(poll.level[side], step * sqrt(slack / abs(rise))))
+        poll.edge[j] = at if 0.0 < at / x < 0.5 / STRIDE and rise < inf else poll.edge[j]
     elif feasible and abs(rise) <= slack:
         poll.level[side] = step
     poll.rise[side] = rise
@@ -177,13 +210,15 @@ def has_digits(poll: Poll, claim: Claim, variables: Variables, run: Run, final: 
     none either, so they need others that do, or a value that vanishes with them. If the run is
     `final`, rounding hides the rest."""
     sharp = vague = zero = 0
+    tolerated = claim.resolution <= tolerance(run.record)  # if not, it must be the rounding of x
+    share = digits(run.record) if tolerated else ROUNDINGS * EPS
     for j in range(claim.x.size):
         size, width = abs(claim.x[j]), claim.width[j]
         if not poll.matters[j]:
             continue
         if not variables.real[j]:  # another choice is lower, if only by a part of a small value
             vague += 1
-        elif width <= digits(run.record) * size and not at_zero(claim, variables, j):
+        elif width <= share * size and not at_zero(claim, variables, j):
             sharp += 1
         elif width <= SHRUNK * first_step(variables, j) and negligible(claim, variables, j):
             zero += 1

@@ -5,7 +5,8 @@
 3. The values around it must be those of a bowl, or a return must confirm it.
 
 A return is a fresh run from near the point. A run that has stalled, for whatever reason, does not
-repeat: the next one stalls elsewhere, at another value.
+repeat: the next one stalls elsewhere, at another value. Returns to the same value elsewhere show a
+level valley, which the poll then follows towards 0 as it does a variable without effect.
 """
 
 from math import inf, log1p
@@ -31,7 +32,19 @@ from .claim import (
     least_slack,
     stands,
 )
-from .constants import DEPTHS, LONGER, MARGIN, MOVED, RUNS, SHARE, SHORTEST, SHRUNK, TRIES
+from .constants import (
+    DEPTHS,
+    LONG,
+    LONGER,
+    MARGIN,
+    MOVED,
+    RUNS,
+    SHARE,
+    SHORTEST,
+    SHRUNK,
+    TRIES,
+    VANISHED,
+)
 from .poll import Poll
 
 # What is to follow: probes, the same run with finer tolerances, a new run from the point, or none.
@@ -53,6 +66,7 @@ class Confirmation(Structure):
     share: float = saved("confirm.share")  # of each variable's size: the next run's steps
     agreed: int = saved("confirm.agreed")  # returns to the same value elsewhere
     moved: Ints = saved("confirm.moved")  # the variables in which those differed
+    furthest: float = saved("confirm.furthest")  # and by how much of their size
     tries: int = saved("confirm.tries")
     runs: int = saved("confirm.runs")
     depth: int = saved("confirm.depth")
@@ -125,8 +139,8 @@ def _claim(own: Confirmation, variables: Variables, run: Run, probes: Round) -> 
 
 
 @kernel
-def _came_back(own: Confirmation, variables: Variables, again: bool) -> None:
-    """A second run has ended at the claim's value."""
+def _came_back(own: Confirmation, variables: Variables, again: bool) -> bool:
+    """A second run has ended at the claim's value. Returns whether that settles it."""
     claim, moved = own.claim, 0.0
     for j in range(claim.x.size):
         share = variables.real[j] * abs(own.mean[j] - claim.x[j]) / claim.size[j]
@@ -134,11 +148,12 @@ def _came_back(own: Confirmation, variables: Variables, again: bool) -> None:
         own.moved[j] = (own.agreed and own.moved[j]) or (again and share > MOVED)
     # Elsewhere it may be a valley with a faint slope, which longer steps would show.
     own.agreed += 1
-    if moved <= MOVED * own.share or (own.agreed > 1 and own.share >= SHARE / 2):
-        own.verdict = BY_RETURN
-        for j in range(claim.x.size):
-            claim.undetermined[j] |= own.moved[j]
+    own.furthest = max(own.furthest * (own.agreed > 1), moved)
+    back = moved <= MOVED * own.share or (own.agreed > 1 and own.furthest >= SHARE)
+    for j in range(claim.x.size if back else 0):
+        claim.undetermined[j] |= own.moved[j]
     own.share = min(LONGER * own.share, LONGER * SHARE)
+    return back
 
 
 @kernel
@@ -154,15 +169,21 @@ def review(own: Confirmation, variables: Variables, run: Run, probes: Round, aga
     if own.verdict < NO_CLAIM or own.own_run:
         return _try_again(own, variables)
     near = abs(end.level - claim.f) <= max(claim.slack, end.slack)
-    if near and again and end.healthy and not end.quality and own.depth < DEPTHS:
+    # A value that has digits needs a run that has found them too.
+    vague = end.quality == SMALL < claim.quality and abs(claim.f) > VANISHED * end.resolution
+    agrees = near and end.quality != OPEN and not vague
+    if near and again and end.healthy and not agrees and own.depth < DEPTHS:
         return DEEPEN
-    if near and end.quality and not claim.quality:
+    if agrees and not claim.quality:
         return _claim(own, variables, run, probes)
     if claim.quality and (again or near):
         own.measured = end.level - claim.f
-    if near and end.quality:
-        _came_back(own, variables, again)
-    elif again:
+    if agrees and _came_back(own, variables, again):
+        probes.count = poll.begin_valley(own.poll, claim)
+        if probes.count:
+            return POLL
+        own.verdict = BY_RETURN
+    elif again and not agrees:
         own.share = max(own.share * SHARE, SHORTEST * (1.0 if claim.quality else SHRUNK))
     return _try_again(own, variables)
 
@@ -192,6 +213,9 @@ def _after_poll(own: Confirmation, variables: Variables, run: Run, probes: Round
         return CLOSE
     if improved(claim, run):
         return _go_on(own, variables, run, probes)
+    if own.poll.valley:
+        own.verdict = BY_RETURN
+        return CLOSE
     find_sizes(claim, variables)
     poll.note_undetermined(own.poll, claim, variables)
     if claim.quality == SMALL and not poll.has_digits(own.poll, claim, variables, run, not healthy):
@@ -254,6 +278,8 @@ def propose(own: Confirmation, variables: Variables, x: Floats, steps: Floats) -
         width = claim.width[j] if claim.width[j] < inf else 0.0
         # An integer seldom leaves its value.
         step = max(own.share * claim.size[j], width) if variables.real[j] else 0.25
+        if own.action == RETURN and own.poll.edge[j] != x[j]:  # on a plateau it would learn nothing
+            x[j], step = own.poll.edge[j], LONG * abs(own.poll.edge[j])
         if variables.log[j] and not (variables.real[j] and own.action == RETURN):
             x[j] = min(max(x[j], step), variables.high[j])
             steps[j] = capped(variables, j, log1p(step / x[j]))
