@@ -38,7 +38,7 @@ def __getattr__(name: str) -> _Any:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-__version__ = "0.3.9"
+__version__ = "0.4.0"
 __all__ = [
     "BCMA", "CMA", "DDCMA", "LMMA", "LQCMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "XNES",
     "Optimizer", "RankMu", "SepCMA", "functions", "minimize", "plot", "profile", "warm_start",

@@ -202,6 +202,8 @@ def note_undetermined(poll: Poll, claim: Claim, variables: Variables) -> None:
         for side in range(2 * j, 2 * j + 2):
             level = abs(poll.rise[side]) <= claim.slack and poll.level[side] >= least
             claim.undetermined[j] |= level and variables.real[j]
+            if not level and side % 2 == (claim.x[j] > 0.0):  # it matters on the way out too
+                poll.edge[j] = claim.x[j]
 
 
 @kernel

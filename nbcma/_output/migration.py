@@ -88,7 +88,8 @@ def _from_format_2(saved: Snapshot) -> None:
     closed, converged = pop("verdict.closed", False), stop in REPORTS[FTOL : FIXED + 1]
     if stop in REPORTS and (noisy or best_f >= value - slack):
         added |= {
-            "confirm.verdict": BY_RELEASE if converged else HOPELESS, "confirm.own_run": int(closed),
+            "confirm.verdict": BY_RELEASE if converged else HOPELESS,
+            "confirm.own_run": int(closed),
             "claim.x": mean if noisy else saved["best_x"], "claim.stop": REPORTS.index(stop),
             "claim.f": value if noisy else best_f, "claim.slack": slack if slack < np.inf else 0.0,
             "claim.maxcv": saved.get("feasible.maxcv", 0.0),
