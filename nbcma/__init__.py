@@ -5,12 +5,14 @@ from importlib import import_module as _import_module
 from typing import Any as _Any
 
 from . import functions
+from ._many import minimize_many
 from ._minimize import minimize
 from ._optimizer import Optimizer
 from ._output import history as _history
 from ._output import plot as _plot
 from ._output.plot import plot
 from ._profile import profile
+from ._solver import Solver
 from ._variants import (
     BCMA,
     CMA,
@@ -41,5 +43,6 @@ def __getattr__(name: str) -> _Any:
 __version__ = "0.4.0"
 __all__ = [
     "BCMA", "CMA", "DDCMA", "LMMA", "LQCMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "XNES",
-    "Optimizer", "RankMu", "SepCMA", "functions", "minimize", "plot", "profile", "warm_start",
+    "Optimizer", "RankMu", "SepCMA", "Solver", "functions", "minimize", "minimize_many", "plot",
+    "profile", "warm_start",
 ]  # fmt: skip

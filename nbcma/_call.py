@@ -5,6 +5,7 @@ from dataclasses import replace
 from math import inf, nan
 from time import perf_counter
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from . import _checks
@@ -13,17 +14,19 @@ from ._kernels.tally import OBJECTIVE, OTHER, lap
 from ._native.calls import bind
 from ._native.clock import clock
 from ._native.compiler import VERBOSE
+from ._native.jit import Floats
 from ._output import aftermath
 from ._output.checkpoint import Saver
 from ._output.history import Recorder
 from ._output.interrupts import Interrupts
 from ._output.progress import Bar, Callback, summary
-from ._output.result import result
+from ._output.result import active_mask, result
 from ._problem.arguments import Arguments, parse
 from ._problem.objective import Objective
 from ._search.course import CALLBACK, MAXTIME, START
 from ._search.cycle import cycle
 from ._search.flight import Flight
+from ._search.hessian import Untrusted, inverse_hessian
 from ._search.search import Loop, Search
 from ._workers import Workers
 from ._workers.pool import Pool
@@ -44,7 +47,7 @@ class Call:
         maxtime = inf if maxtime is None else _checks.real("maxtime", maxtime, 0.0)
         self._deadline, self._disp = began + maxtime, bool(given["disp"])
         VERBOSE.set(self._disp)
-        words, settings = _checks.generator_state(rng, seed), parse(given, True)
+        number, settings = _checks.generator_seed(rng, seed), parse(given, True)
         self._history = settings.history
         self._saver: Saver | None = None
         if given["checkpoint"] is not None:
@@ -54,9 +57,10 @@ class Call:
             settings = replace(settings, workers=self._workers.size)
             if self._workers.immediate and given["popsize"] is None:
                 settings = filling(settings)
-        self.search = search = Search(settings, words)
+        self.search = search = Search(settings, number)
         failures.nfev, failures.far = lambda: search.run.tally.nfev, search.far
         self._recorder: Recorder | None = None
+        self._hessian: tuple[Floats, str] | None = None
         self._interrupts = Interrupts()
 
     def run(self, profiling: bool = False) -> OptimizeResult:
@@ -83,6 +87,9 @@ class Call:
     def _result(self, stop: str | None = None, full: bool = True) -> OptimizeResult:
         out = result(self.search, stop, full)
         aftermath.report(out, self._objective.failures)
+        if self._hessian and stop:
+            out["hess_inv"], remark = self._hessian
+            out["message"] += remark
         if self._history and self._recorder:
             out["history"] = self._recorder.history()
         return out
@@ -91,7 +98,8 @@ class Call:
         """The loop, within all that must be wound up after it. The last save comes first."""
         search, saver, interrupts, pool = self.search, self._saver, self._interrupts, None
         if not (saver or self._workers.needed or self._disp):
-            return self._loop(None)
+            self._loop(None)
+            return self._measure_hessian()
         with contextlib.ExitStack() as stack:
             if saver or self._workers.needed:
                 stack.enter_context(interrupts.guarding())
@@ -107,6 +115,23 @@ class Call:
                 self._loop_immediately(pool, bar)
             else:
                 self._loop(bar)
+            self._measure_hessian()
+
+    def _measure_hessian(self) -> None:
+        search, failures = self.search, self._objective.failures
+        if not search.settings.hessian:
+            return
+
+        def evaluate(probes: Search) -> None:
+            failures.far = probes.far
+            probes.tell(self._objective(probes.ask()))
+
+        self._interrupts.release()
+        x = search.best()[0]
+        try:
+            self._hessian = inverse_hessian(search, active_mask(search, x) != 0, evaluate), ""
+        except Untrusted as reason:
+            self._hessian = np.full((x.size, x.size), nan), f" There is no hess_inv: {reason}."
 
     def _loop(self, bar: Bar | None) -> None:
         search, step, looked = self.search, None, False

@@ -1,7 +1,6 @@
 """Checks on single arguments. Each error names the argument."""
 
 import difflib
-import functools
 import inspect
 import math
 import numbers
@@ -14,10 +13,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from ._native.jit import Floats, Words
+from ._native.jit import Floats
 
 UNLIMITED = 2**62
-_HALF = np.uint64(32)
 
 
 def real(
@@ -88,23 +86,21 @@ def nearest(word: str, known: Iterable[str]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
-def generator_state(rng: Any, seed: Any) -> Words:
-    """The four words of an SFC64 generator. A `Generator` is advanced, like any use of it."""
+def generator_seed(rng: Any, seed: Any) -> int:
+    """The seed of a search's generator. A `Generator` is advanced, like any use of it."""
     if rng is not None and seed is not None:
         raise TypeError("rng and seed are synonyms: give only one")
     name, source = ("rng", rng) if seed is None else ("seed", seed)
     if source is None:
-        return np.frombuffer(os.urandom(32), np.uint64).copy()
-    return _from_seed(name, source).copy() if type(source) is int else _from_source(name, source)
+        return int.from_bytes(os.urandom(8), "little") >> 2
+    if type(source) is not int and isinstance(source, np.integer):
+        source = int(source)
+    return (
+        source if type(source) is int and 0 <= source <= UNLIMITED else _from_source(name, source)
+    )
 
 
-@functools.lru_cache(maxsize=16)
-def _from_seed(name: str, seed: int) -> Words:
-    """Seeding takes a tenth of a small solve, and many small fits often share one seed."""
-    return _from_source(name, seed)
-
-
-def _from_source(name: str, source: Any) -> Words:
+def _from_source(name: str, source: Any) -> int:
     try:
         legacy = isinstance(source, np.random.RandomState)
         generator = np.random.default_rng(source.randint(2**31, size=4) if legacy else source)
@@ -112,5 +108,4 @@ def _from_source(name: str, source: Any) -> Words:
         kinds = "a non-negative int, a SeedSequence or a Generator"
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{name} must be {kinds}, got {reprlib.repr(source)}") from None
-    words = generator.bit_generator.random_raw(8)  # some generators give 32 bits at a time
-    return np.asarray(words[:4] ^ (words[4:] << _HALF))
+    return int(generator.integers(UNLIMITED))

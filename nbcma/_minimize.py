@@ -46,6 +46,7 @@ def minimize(
     eval_timeout: float | None = None,
     updating: str = "deferred",
     vectorized: bool | str = False,
+    hessian: bool = False,
     history: bool = False,
     disp: bool = False,
     checkpoint: Any = None,
@@ -103,6 +104,8 @@ def minimize(
         "immediate" keeps `popsize` points in flight and never waits for the slowest.
     vectorized
         True: `fun` takes shape (n, S) and returns S values. "rows": it takes shape (S, n).
+    hessian
+        Measure `result.hess_inv`. For a negative log-likelihood it is the covariance of `x`.
     history, disp
         Record the generations in `result.history`; show a progress bar.
     checkpoint
@@ -115,7 +118,8 @@ def minimize(
     scipy.optimize.OptimizeResult
         With `x`, `fun`, `success`, `status`, `message`, `stop`, `undetermined`, `nfev`, `nit`,
         `nrestarts` and `popsize`, the `mean`, `sigma` and `stds` of the run that found `x`, and
-        where they apply `cov`, `maxcv`, `probabilities` and `history`.
+        where they apply `cov`, `maxcv`, `active_mask`, `hess_inv`, `xl`, `funl`,
+        `probabilities` and `history`.
 
     Examples
     --------

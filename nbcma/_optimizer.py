@@ -62,7 +62,7 @@ class Optimizer:
     history: bool = False
 
     def __post_init__(self) -> None:
-        search = Search(parse(vars(self), False), _checks.generator_state(self.rng, self.seed))
+        search = Search(parse(vars(self), False), _checks.generator_seed(self.rng, self.seed))
         search.decide()
         self._adopt(search, Recorder(search) if self.history else None)
 
@@ -97,6 +97,9 @@ class Optimizer:
 
     def tell(self, X: ArrayLike, values: ArrayLike) -> None:
         """Learn from the last batch. Its rows may come in any order, and any may be replaced."""
+        search = self._search
+        if not (self._flight or search.run.batch.end or search.run.tally.nit):  # earlier results
+            self._flight = Flight(search)
         if self._flight:
             points = np.atleast_2d(_checks.floats("X", X))
             if points.ndim > 2 or points.shape[1] != self._search.settings.space.x0.size:
@@ -192,7 +195,7 @@ class Optimizer:
         constraints = saved.pop(_CONSTRAINTS, None)
         migration.upgrade(saved)
         settings = snapshot.settings_of(saved, constraints)
-        search = Search(settings, np.zeros(4, np.uint64))
+        search = Search(settings, 0)
         recorder = snapshot.restore(search, saved)
         search.decide()
         space, limits = settings.space, settings.limits

@@ -168,7 +168,7 @@ def _compose(fun: Any, model: Any) -> Any:
 
 
 def _noisy(fun: Any, model: Any, strength: float, rng: Any) -> Callable[[Floats], float]:
-    state = _checks.generator_state(rng, None)
+    state = np.random.SeedSequence(_checks.generator_seed(rng, None)).generate_state(4, np.uint64)
     noisy = Noisy(_compose(fun, model), strength=strength, state=state)
     return noisy.keep_apart(_noisy, (fun, model, strength, None))
 

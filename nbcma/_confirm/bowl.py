@@ -37,6 +37,7 @@ class Bowl(Structure):
     stage: int = saved("bowl.stage")
     rounds: int = saved("bowl.rounds")  # along these axes
     hessians: int = saved("bowl.hessians")
+    whole: int  # whether all pairs of axes are wanted, whatever they cost
     held: Ints = saved("bowl.held")  # by variable
     moving: Ints = saved("bowl.moving")  # the axes in use
     count: int = saved("bowl.count")
@@ -55,7 +56,8 @@ class Bowl(Structure):
 
 
 @kernel
-def _start_axes(bowl: Bowl) -> int:
+def measure_axes(bowl: Bowl) -> int:
+    """Begin a round along all axes. Returns its number of probes; the last is the centre."""
     bowl.stage, bowl.rounds, bowl.waiting = AXES, 0, bowl.count
     for k in range(bowl.count):
         i = bowl.pending[k] = bowl.moving[k]
@@ -64,18 +66,27 @@ def _start_axes(bowl: Bowl) -> int:
 
 
 @kernel
-def begin(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> int:
-    """Returns the number of probes in the first round. Variables without effect are held."""
-    dist, axes = run.dist, bowl.axes
-    bowl.count, bowl.hessians, bowl.gain, bowl.stage = 0, 0, inf, ROUGH
+def hold(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> None:
+    """Variables without effect are held, unless they may have one through constraints."""
+    for j in range(claim.x.size):
+        idle = claim.undetermined[j] and claim.width[j] >= MOVED * abs(claim.x[j])
+        bowl.held[j] = not variables.real[j] or (idle and not run.on_penalize)
+
+
+@kernel
+def set_goal(bowl: Bowl, claim: Claim) -> None:
     bowl.goal = RISE * claim.resolution
     for j in range(claim.x.size):
-        size, width = abs(claim.x[j]), claim.width[j]
-        if variables.real[j] and size:
-            widths = ROUNDINGS * EPS * size / width
+        if claim.x[j] and not bowl.held[j]:
+            widths = ROUNDINGS * EPS * claim.x[j] / claim.width[j]
             bowl.goal = max(bowl.goal, claim.slack * widths * widths)
-        idle = claim.undetermined[j] and width >= MOVED * size and not run.on_penalize
-        bowl.held[j] = not variables.real[j] or idle
+
+
+@kernel
+def begin(bowl: Bowl, run: Run) -> int:
+    """Returns the number of probes in the first round."""
+    dist, axes = run.dist, bowl.axes
+    bowl.count, bowl.hessians, bowl.gain, bowl.stage = 0, 0, inf, ROUGH
     for i in range(dist.n):
         if not bowl.held[column(run, i)]:
             bowl.moving[bowl.count], bowl.length[i] = i, sqrt(RISE * dist.n)
@@ -83,7 +94,7 @@ def begin(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> int:
         for k in range(dist.n if axes.size else 0):
             learnt = dist.U[i, k] if dist.U.size else 1.0 * (i == k)
             axes[i, k] = 0.0 if bowl.held[column(run, k)] else learnt
-    return _start_axes(bowl) if bowl.count and 0.0 < bowl.goal < inf else 0
+    return measure_axes(bowl) if bowl.count and 0.0 < bowl.goal < inf else 0
 
 
 @kernel
@@ -210,12 +221,13 @@ def next_round(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> int:
             return 0
         if bowl.waiting:
             return 2 * bowl.waiting
-        if bowl.axes.size and 0 < pairs <= max(PAIRS, PAIRS_SHARE * run.tally.nfev):
+        affordable = bowl.whole or pairs <= max(PAIRS, PAIRS_SHARE * run.tally.nfev)
+        if bowl.axes.size and pairs and affordable:
             bowl.stage = CROSS
             return pairs
     elif not _conjugate(bowl):
         bowl.hessians, bowl.stage = bowl.hessians + 1, ROUGH
-        return _start_axes(bowl) - 1 if bowl.hessians < HESSIANS else 0
+        return measure_axes(bowl) - 1 if bowl.hessians < HESSIANS else 0
     clear(bowl.step)
     bowl.stage, bowl.gain = BOTTOM, claim.f - bowl.centre
     for k in range(bowl.count):

@@ -17,10 +17,10 @@ OPEN, SMALL, SETTLED = range(3)
 
 @structure
 class Ending(Structure):
-    level: float  # the value at which the run ended
+    level: float = saved("end.level")  # the value at which the run ended
     resolution: float  # how closely its last values agree
     slack: float  # the least difference from `level` that counts
-    quality: int
+    quality: int = saved("end.quality")
     healthy: int  # whether it met a tolerance, and so could meet a finer one
     order: Ints
 

@@ -72,7 +72,7 @@ class Confirmation(Structure):
     depth: int = saved("confirm.depth")
     last: int  # whether no restart is to follow, which would be a better bet than more tries
     as_it_is: int  # whether a run that fails is to be shown, and not helped
-    mean: Floats
+    mean: Floats = saved("confirm.mean")  # of the run that has ended last
     stds: Floats
 
 
@@ -226,7 +226,9 @@ def _after_poll(own: Confirmation, variables: Variables, run: Run, probes: Round
     if variables.reals <= (claim.quality != OPEN):
         own.verdict = BY_POLL
         return CLOSE
-    probes.count = bowl.begin(own.bowl, claim, variables, run)
+    bowl.hold(own.bowl, claim, variables, run)
+    bowl.set_goal(own.bowl, claim)
+    probes.count = bowl.begin(own.bowl, run)
     return BOWL if probes.count and claim.quality else _try_again(own, variables)
 
 

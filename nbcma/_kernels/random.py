@@ -11,6 +11,8 @@ TAIL = 4.038849846109505  # where the tail must start for the layers to end at t
 
 Word = np.uint64
 _ONE, _THREE, _ELEVEN, _LEFT, _RIGHT, _LAYER_BITS = map(Word, (1, 3, 11, 24, 40, LAYERS - 1))
+_GOLDEN, _MIX_1, _MIX_2 = map(Word, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+_SHIFT_1, _SHIFT_2, _SHIFT_3 = map(Word, (30, 27, 31))
 
 
 def _edges() -> Floats:
@@ -24,6 +26,17 @@ def _edges() -> Floats:
 
 EDGES = _edges()
 _HEIGHTS = np.array([exp(-0.5 * edge**2) for edge in EDGES.tolist()])
+
+
+@kernel
+def seed_words(seed: int, rng: Words) -> None:
+    """The state for a seed, by SplitMix64 (Steele, Lea and Flood 2014)."""
+    state = Word(seed)
+    for k in range(4):
+        state += _GOLDEN
+        z = (state ^ (state >> _SHIFT_1)) * _MIX_1
+        z = (z ^ (z >> _SHIFT_2)) * _MIX_2
+        rng[k] = z ^ (z >> _SHIFT_3)
 
 
 @kernel

@@ -24,6 +24,7 @@ class Tally(Structure):
     rng: Words = saved("rng")
     maxfev: int
     maxiter: int
+    reserve: int  # of maxfev, for what follows the search
     ftarget: float
     profiling: int
     tick: int
@@ -37,7 +38,7 @@ def limit_met(tally: Tally, needed: int) -> int:
         return FTARGET
     if tally.nit >= tally.maxiter:
         return MAXITER
-    return MAXFEV if tally.nfev + needed > tally.maxfev else NONE
+    return MAXFEV if tally.nfev + needed > tally.maxfev - tally.reserve else NONE
 
 
 @kernel

@@ -51,14 +51,14 @@ def _contents(folder: Any) -> Iterator[bytes]:
 
 
 @functools.cache
-def _sources() -> str:
+def sources() -> str:
     """A digest of the package: Numba watches a function's own file, but not its callees'."""
     # As resources, so that a zip will do.
     return hashlib.sha256(b"".join(_contents(resources.files("nbcma")))).hexdigest()[:12]
 
 
 with contextlib.suppress(OSError):
-    _sources()  # now, or an upgrade under a running process would file old code as new
+    sources()  # now, or an upgrade under a running process would file old code as new
 
 
 class _Cache(FunctionCache):
@@ -70,7 +70,7 @@ class _Cache(FunctionCache):
         stamp, config = self._impl.locator.get_source_stamp(), numba.config
         compiler = numba.__version__, config.OPT, config.BOUNDSCHECK
         key = hashlib.sha256(repr((signature, codegen.magic_tuple(), stamp, compiler)).encode())
-        name = f"{self._impl.filename_base}.{_sources()}.{key.hexdigest()[:12]}"
+        name = f"{self._impl.filename_base}.{sources()}.{key.hexdigest()[:12]}"
         self._cache_file = IndexDataCacheFile(self._cache_path, name, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -90,7 +90,7 @@ class _Cache(FunctionCache):
             super().save_overload(sig, data)
             # The folder serves one folder of sources, so these are of sources that are gone.
             for file in Path(self._cache_path).glob("*.nb[ic]"):
-                if _sources() not in file.name:
+                if sources() not in file.name:
                     file.unlink()
 
 

@@ -114,14 +114,20 @@ def _example(returns: Any, several: bool) -> Any:
 _WITHOUT_ARGS: WeakKeyDictionary[Any, tuple[Any, Target | None]] = WeakKeyDictionary()
 
 
-def find(fun: Any, args: tuple[Any, ...], several: bool = False) -> Target | None:
-    """The target, if Numba has already compiled `fun` for these args, and it returns a number, or
+def find(
+    fun: Any, args: tuple[Any, ...], several: bool = False, build: bool = False
+) -> Target | None:
+    """The target, if Numba has compiled `fun` for these args or may `build` it now,
+    and it returns a number, or
     if `several` also a tuple or array of them."""
     if not is_jitted(fun) or not _is_plain(args):
         return None
     if not args and (known := _WITHOUT_ARGS.get(fun)) and known[0] is fun.overloads.get((POINT,)):
         return known[1]
     kinds = tuple(map(numba.typeof, args))
+    if build and not _overload(fun, kinds):
+        with contextlib.suppress(Exception):  # the first call reports it
+            fun.get_call_template((POINT, *kinds), {})
     if not (overload := _overload(fun, kinds)):
         return None
     returns = types.unliteral(overload.signature.return_type)

@@ -38,7 +38,7 @@ _ARRAYS: dict[Any, tuple[str, int]] = {
 }  # fmt: skip
 _NUMBERS = {int: (ctypes.c_int64, types.int64), float: (ctypes.c_double, types.float64)}
 _WORD = ir.IntType(64)
-_LINE = 64  # bytes of a cache line
+LINE = 64  # bytes of a cache line
 
 
 class Structure(ctypes.Structure):
@@ -165,13 +165,13 @@ def allocate(
     for part, base, wanted in parts:
         for path, shape in wanted.items():
             origin, field = _locate(part, path)
-            key, start = base + origin + field.offset, end + -end % _LINE
+            key, start = base + origin + field.offset, end + -end % LINE
             places[key], origins[key] = (
                 _Place(start, _stored(field.kind, shape), shape),
                 base + origin,
             )
             end = start + int(_ARRAYS[field.kind][0][1]) * prod(places[key].stored)
-    block = _aligned(np.zeros(end + _LINE, np.uint8))
+    block = _aligned(np.zeros(end + LINE, np.uint8))
     words = block[: end // 8 * 8].view(np.int64)
     for key, (start, stored, _) in places.items():
         words[key // 8 : key // 8 + 1 + len(stored)] = start - origins[key], *stored
@@ -179,8 +179,12 @@ def allocate(
 
 
 def _aligned(raw: Any) -> Any:
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % _LINE
-    return raw[skip : skip - _LINE]
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % LINE
+    return raw[skip : skip - LINE]
+
+
+def address_of(made: Structure) -> int:
+    return ctypes.addressof(made)
 
 
 def size_of(made: Structure) -> int:
@@ -191,7 +195,7 @@ def size_of(made: Structure) -> int:
 def clone(original: S) -> S:
     """A copy of a structure from `allocate`."""
     block, places, _ = original.__dict__["memory"]
-    twin = _aligned(np.empty(block.size + _LINE, np.uint8))
+    twin = _aligned(np.empty(block.size + LINE, np.uint8))
     twin[:] = block
     return _at(type(original), twin, places, 0)
 

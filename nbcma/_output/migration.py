@@ -104,6 +104,7 @@ def _from_format_2(saved: Snapshot) -> None:
         saved[name] = saved[name].astype(int)
     if not saved.get("ends.final_x", np.zeros(0)).size:
         saved.pop("ends.final_x", None)
+    added |= {"ends.wanted": 1, "ends.count": 1}
     saved.update({name: np.array(value) for name, value in added.items()})
 
 

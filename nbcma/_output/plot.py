@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_LINES = 200
+_DECADES = 30  # the ratio of sizes from which a linear axis hides the smaller
 
 
 def pyplot() -> Any:
@@ -41,6 +42,10 @@ def _lines(panel: Any, h: History, name: str) -> None:
     shown = np.linspace(0, n - 1, min(n, _MOST_LINES)).round().astype(int)
     if n > 10:
         panel.set_prop_cycle(color=pyplot().colormaps["viridis"](np.linspace(0, 0.95, len(shown))))
+    sizes = abs(matrix[-1, shown]) if name == "mean" else np.zeros(len(shown))
+    sizes = sizes[sizes > 100 * h.stds[-1, shown]]  # of the variables that have not gone to 0
+    if sizes.size and sizes.max() > _DECADES * sizes.min():
+        panel.set_yscale("symlog", linthresh=sizes.min() / 2)
     lines = panel.plot(h.nfev, matrix[:, shown], lw=1.2 if n <= 10 else 0.6)
     if n <= 10 and name != "axes":
         panel.legend(lines, [f"x[{j}]" for j in shown], fontsize=8, ncols=1 + (n > 5))

@@ -1,12 +1,55 @@
 """A search's state in the user's coordinates."""
 
+from math import inf, sqrt
+from textwrap import fill
+from typing import Any
+
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._native.jit import Floats
+from .._confirm.constants import SHRUNK
+from .._native.jit import Floats, Ints
 from .._search import mapping
+from .._search.course import BEGIN, RESTART
 from .._search.outcomes import RUNNING, named, outcome
 from .._search.search import Search
+
+_FIRST = "message success stop fun x nfev nit".split()  # noqa: SIM905
+_SHOWN = 12  # numbers of an array
+
+
+class Result(OptimizeResult):
+    """It prints the answer first, and only the shapes of matrices."""
+
+    def __repr__(self) -> str:
+        def text(value: Any) -> str:
+            if isinstance(value, np.ndarray) and value.ndim > 1:
+                return f"<array of shape {value.shape}>"
+            if isinstance(value, np.ndarray):
+                return np.array2string(value, precision=8, threshold=_SHOWN, max_line_width=1000)
+            return (
+                f"<{len(value)} arrays>"
+                if value is self.get("probabilities") is not None
+                else str(value)
+            )
+
+        names = [*(name for name in _FIRST if name in self), *(n for n in self if n not in _FIRST)]
+        width = max(map(len, names), default=0)
+        indents = {"subsequent_indent": " " * (width + 2), "break_on_hyphens": False}
+        return "\n".join(
+            fill(f"{name:>{width}}: {text(self[name])}", 100, **indents) for name in names
+        )
+
+
+def active_mask(search: Search, x: Floats) -> Ints:
+    """A variable is on a bound if the way there is too short to matter."""
+    space, course = search.settings.space, search.course
+    claim, near = course.confirmation.claim, 0.0
+    if course.claimed and claim.f < inf:
+        near = np.minimum(claim.width, SHRUNK * claim.size)
+    with np.errstate(over="ignore"):
+        sides = (space.high - x <= near).astype(int) - (x - space.low <= near)
+    return np.where(space.categorical, 0, sides)
 
 
 def probabilities(search: Search) -> list[Floats]:
@@ -29,14 +72,28 @@ def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResul
     finder = search.finder if stop and claimed and not own.own_run else None
     mean, stds = (finder.mean.copy(), finder.stds.copy()) if finder else mapping.mean_and_stds(run)
     undetermined = own.claim.undetermined > (0 if claimed else 1)
-    out = OptimizeResult(
-        outcome(stop, own, claimed, tally.ftarget) if stop else RUNNING,
+    out = Result(
+        outcome(stop, search.course, tally.ftarget) if stop else RUNNING,
         x=x, fun=fun, nfev=tally.nfev, nit=tally.nit, undetermined=undetermined, mean=mean,
         sigma=finder.sigma if finder else mapping.sigma(run), stds=stds, popsize=run.batch.lam,
         nrestarts=search.course.nrestarts,
     )  # fmt: skip
     if stop and np.count_nonzero(undetermined):
         out["message"] += f" The value does not determine {named(undetermined)}."
+    final = search.course.final
+    if stop and final.count > 1 and fun == final.f < inf:
+        error = sqrt(final.squares / (final.count - 1) / final.count)
+        out["message"] += f" The mean of {final.count} values at x is {fun:.4g} ± {error:.2g}"
+        out["message"] += (
+            f"; one at x0 was {final.at_x0:.4g}." if final.at_x0 == final.at_x0 else "."
+        )
+    if search.settings.space.mapped:
+        out["active_mask"] = active = active_mask(search, x)
+        if stop and np.count_nonzero(active):
+            out["message"] += f" On a bound: {named(active)}."
+    if full and search.settings.restarts.strategy:
+        table = search.minima.after(search.course, search.course.phase in (RESTART, BEGIN))
+        out["xl"], out["funl"] = table[:, 1:].copy(), table[:, 0].copy()
     if search.settings.auto:
         out["methods"] = used = search.portfolio.used.split() + ["noise"] * search.settings.noise
         out["message"] += f" Methods used: {', '.join(used) or 'none'}."

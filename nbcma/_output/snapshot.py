@@ -26,9 +26,10 @@ from .._problem.space import Space
 from .._search import assembly, phases, runs
 from .._search.course import BEGIN, CONFIRM, EXPLORE, FIRST_STEPS, PHASES, PROJECT, RUN, START
 from .._search.flight import Flight
+from .._search.found import Finder
 from .._search.injection import check_point
 from .._search.restarts import FIRST, RETURN, plain_start
-from .._search.search import Finder, Search
+from .._search.search import Search
 from .._variants import AUTO, METHODS, Method, resolve
 from .archive import FORMAT, MARK, Snapshot, take
 from .history import Recorder
@@ -79,6 +80,7 @@ def _attributes(search: Search) -> Iterator[tuple[str, Any, str]]:
         "probes": search.log,
         "auto": search.portfolio,
         "finder": search.finder,
+        "minima": search.minima,
     }
     for prefix, part in parts.items():
         for field in dataclasses.fields(part) if part else ():

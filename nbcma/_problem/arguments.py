@@ -13,6 +13,10 @@ from .space import Space
 
 Arguments = Mapping[str, Any]
 _DERIVATIVES = "jac", "hess", "hessp"
+_ELSEWHERE = {
+    "maximize": " To maximize a function, minimize its negative.",
+    "names": " For named parameters, pass nbcma.minimize as the method of lmfit or iminuit.",
+}
 
 
 def _is_default(value: Any, default: Any) -> bool:
@@ -34,7 +38,7 @@ def merged(given: Arguments, defaults: Arguments, keywords: Arguments) -> Argume
         if name in defaults:
             out[name] = value
         elif value is not None and name not in _DERIVATIVES:
-            hint = _checks.nearest(str(name), defaults)
+            hint = _ELSEWHERE.get(name) or _checks.nearest(str(name), defaults)
             raise TypeError(f"minimize got the unknown keyword {name!r}.{hint}")
     return out
 
@@ -59,6 +63,7 @@ def parse(given: Arguments, ends: bool) -> Settings:
         _checks.flag("noise", given["noise"]),
         Constraints.parse(given["constraints"], given["ctol"], space),
         ends,
+        hessian=_checks.flag("hessian", given.get("hessian", False)),
         history=history and ends,
     )
     return with_variant(with_popsize(settings, given["popsize"]), given["variant"])

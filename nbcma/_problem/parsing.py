@@ -17,6 +17,8 @@ _ROUNDING = 1e-6  # by which a correlation matrix may miss symmetry or definiten
 
 
 def start_point(x0: Any) -> Floats:
+    if x0 is None:
+        raise ValueError("x0 is None: give a start with one entry per variable, however rough")
     x = _checks.floats("x0", x0)
     if x.ndim > 1 or x.size == 0:
         raise ValueError(f"x0 must be a number or a non-empty 1-D array, got shape {x.shape}")
@@ -41,6 +43,8 @@ def _only(limit: Any) -> Any:
 
 
 def limits(bounds: Any, n: int) -> tuple[Floats, Floats]:
+    if hasattr(bounds, "to_numpy"):  # iterating over a data frame gives its labels
+        bounds = bounds.to_numpy()
     if isinstance(bounds, Bounds):
         sides = [np.array(bounds.lb, object), np.array(bounds.ub, object)]
     else:

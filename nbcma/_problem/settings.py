@@ -68,6 +68,7 @@ class Settings:
     ends: bool  # whether x0 is evaluated first and the final mean last, each on its own
     workers: int = 1
     auto: bool = False  # whether the search chooses its methods
+    hessian: bool = False
     history: bool = False  # whether the compiled loop is to keep many generations for it
 
     @property

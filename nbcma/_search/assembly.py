@@ -16,9 +16,10 @@ from .._native.calls import hook
 from .._native.structure import Shapes, Structure, allocate, clone, overwrite, size_of
 from .._problem import memory
 from .._problem.settings import Settings
-from .._variants import Method
+from .._variants import Method, choice, resolve
 from . import phases, runs
 from .course import Course, allocate_course
+from .restarts import FOLLOW_UP, RETURN
 
 S = TypeVar("S", bound=Structure)
 
@@ -217,7 +218,7 @@ def _build_course(settings: Settings) -> Course:
     course = allocate_course(settings)
     kernels = {
         "on_begin": runs.begin, "on_ask": phases.ask, "on_tell": phases.tell,
-        "on_decide": phases.decide,
+        "on_decide": phases.decide, "on_answer": phases.answer,
     }  # fmt: skip
     for name, kernel in kernels.items():
         setattr(course, name, hook(kernel))
@@ -252,10 +253,22 @@ def _copy(key: Hashable, settings: Settings, build: Callable[..., S], *args: Any
     return made
 
 
+def method_for(settings: Settings, method: Method[Any], role: int) -> Method[Any]:
+    """A variant that can stall where `cma` does not gets its help, unless it races to a target."""
+    helped = role == RETURN or (role == FOLLOW_UP and method.collapses)
+    alone = method.returns or settings.space.n > choice.ROUND or settings.limits.ftarget > -inf
+    return resolve(choice.SURE) if helped and not alone else method
+
+
 def blank_run(settings: Settings, method: Method[Any], lam: int) -> Run:
     key = method, lam, settings.space.n, settings.noise, settings.history
     run = _copy(key, settings, _build, method, lam)
-    run.batch.workers = settings.workers
+    run.batch.workers, tally, limits = settings.workers, run.tally, settings.limits
+    tally.maxfev, tally.maxiter, tally.ftarget = limits.maxfev, limits.maxiter, limits.ftarget
+    if settings.noise and settings.ends:  # `loop.cost` holds back one more
+        tally.reserve = min(phases.averaged(limits.maxfev) - 1, limits.maxfev // 20)
+    elif settings.hessian:  # twice over, as the first axes may have to be turned
+        tally.reserve = min(2 * settings.space.n * (settings.space.n + 8), limits.maxfev // 2)
     for name in ("equal", "source", "sign", "limit") if settings.constraints else ():
         getattr(run.penalty, name)[:] = getattr(settings.constraints, name)
     return run
@@ -263,7 +276,7 @@ def blank_run(settings: Settings, method: Method[Any], lam: int) -> Run:
 
 def blank_course(settings: Settings) -> Course:
     space, limits, restarts = settings.space, settings.limits, settings.restarts
-    course = _copy(space.n, settings, _build_course)
+    course = _copy((space.n, settings.hessian), settings, _build_course)
     variables, schedule = course.variables, course.schedule
     variables.x0[:] = space.x0
     if space.mapped:

@@ -1,6 +1,6 @@
 """The state of a search outside its current run: its phase, and what each phase keeps."""
 
-from math import inf
+from math import inf, nan
 
 from .._confirm.constants import MOST_AXES
 from .._confirm.rule import CLOSE, NO_CLAIM, Confirmation
@@ -26,13 +26,17 @@ FTARGET, MAXFEV, MAXTIME, CALLBACK, INFEASIBLE, UNCONFIRMED = range(len(REPORTS)
 
 @structure
 class Final(Structure):
-    """The evaluation of the mean that follows the last generation."""
+    """The evaluations at the answer that follow the last generation: several under noise."""
 
-    due: int
-    nit: int = saved("ends.closed_at")  # when it was made
+    due: int  # how many are still to come
+    nit: int = saved("ends.closed_at")  # when they began
+    wanted: int = saved("ends.wanted")
+    count: int = saved("ends.count")
     x: Floats = saved("ends.final_x")
-    f: float = saved("ends.final_f")
+    f: float = saved("ends.final_f")  # their mean
+    squares: float = saved("ends.squares")  # and the sum of their squared deviations
     maxcv: float = saved("ends.final_maxcv")
+    at_x0: float = saved("ends.at_x0")
 
 
 @structure
@@ -51,6 +55,8 @@ class Course(Structure):
     final: Final
     best_x: Floats  # see `phases.answer`
     best_f: float
+    confirmed: int  # whether it is a minimum, at an end that lets it stand
+    success: int
     claimed: int  # whether that is the claim, or no better
 
     popsize: int = saved("course.popsize")  # with which the current run began
@@ -60,6 +66,7 @@ class Course(Structure):
     box_due: int = saved("course.box_due")  # whether a run over the whole box is still to come
 
     # The settings.
+    seed: int
     ftol: float
     xtol: float
     budgeted: int  # whether the user's limits replace a run's own on generations
@@ -78,6 +85,7 @@ class Course(Structure):
     on_ask: int
     on_tell: int
     on_decide: int
+    on_answer: int
 
 
 _PER_VARIABLE = {
@@ -112,7 +120,7 @@ def _shapes(settings: Settings) -> Shapes:
     }  # fmt: skip
     if m:
         shapes |= {"survey.g": (m,), "survey.usable": (m,)}
-    if n <= MOST_AXES:
+    if n <= MOST_AXES or settings.hessian:
         shapes |= {"confirmation.bowl.axes": (n, n), "confirmation.bowl.H": (n, n)}
     return shapes
 
@@ -127,5 +135,5 @@ def allocate_course(settings: Settings) -> Course:
     variables.reals = space.n - space.integers
     own.verdict, own.claim.f, own.action = NO_CLAIM, inf, CLOSE
     course.schedule.level, course.schedule.in_large = inf, 1
-    course.final.nit, course.final.f = -1, inf
+    course.final.nit, course.final.f, course.final.at_x0 = -1, inf, nan
     return course

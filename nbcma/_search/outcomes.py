@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._confirm import rule
-from .._confirm.rule import Confirmation
+from .course import Course
 
 OUTCOMES = {
     "ftarget": (0, "Reached ftarget."),
@@ -57,12 +57,10 @@ def named(mask: Any) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if names[6:] else "")
 
 
-def outcome(stop: str, own: Confirmation, current: bool, ftarget: float) -> dict[str, Any]:
-    """The fields of a result that say how the search has ended. `current` is whether its point
-    is the claim."""
+def outcome(stop: str, course: Course, ftarget: float) -> dict[str, Any]:
+    """The fields of a result that say how the search has ended."""
+    own, confirmed, current = course.confirmation, course.confirmed, course.claimed
     (status, message), claim, budget = OUTCOMES[stop], own.claim, stop in _BUDGETS
-    confirmed = own.verdict < rule.NO_CLAIM and current and (budget or not status)
-    confirmed &= stop != "ftarget"
     if confirmed and budget:
         message += " The best point comes from a run that had converged."
     if confirmed:
@@ -75,5 +73,4 @@ def outcome(stop: str, own: Confirmation, current: bool, ftarget: float) -> dict
         message += f" At x it gave {claim.f:.9g} and then {own.poll.repeated:.9g}."
     if confirmed and ftarget > -inf:
         message += " ftarget was not reached: try restarts, or a smaller ftol and xtol."
-    success = stop == "ftarget" or (confirmed and ftarget == -inf)
-    return {"success": success, "status": status, "message": message, "stop": stop}
+    return {"success": bool(course.success), "status": status, "message": message, "stop": stop}

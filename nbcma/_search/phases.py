@@ -13,6 +13,7 @@ from .._confirm.claim import improved, stands
 from .._confirm.constants import MARGIN, MOVED
 from .._kernels import stopping, tally
 from .._kernels.loop import cost
+from .._kernels.random import seed_words
 from .._kernels.run import Run
 from .._kernels.tally import CONFIRMATION, OTHER, lap, limit_met
 from .._kernels.variables import copy, fill, find_ends
@@ -29,6 +30,7 @@ from .course import (
     FTARGET,
     INFEASIBLE,
     MAXFEV,
+    MAXTIME,
     PROJECT,
     RESTART,
     REVIEW,
@@ -42,8 +44,9 @@ from .restarts import FIRST, FOLLOW_UP, RETURN, plain_start
 
 @kernel
 def prepare(course: Course, run: Run) -> None:
-    """Begin a search at `variables.x0`, in a blank run that holds the limits and the generator."""
+    """Begin a search at `variables.x0`, in a blank run that holds the limits."""
     variables = course.variables
+    seed_words(course.seed, run.tally.rng)
     find_ends(variables)
     copy(variables.x0, run.tally.best_x)
     if course.given_steps:
@@ -135,6 +138,12 @@ def answer(course: Course, run: Run) -> None:
     if running:  # under constraints the level is that of infeasible points too
         lower = claim.f <= run.noise.level + claim.slack or (sure and run.on_penalize != 0)
         course.claimed = kept = lower and claim.f < inf
+    stop = course.stop
+    budget = stop == MAXFEV or stop == MAXTIME or stop == stopping.MAXITER
+    course.confirmed = (
+        sure and course.claimed and (budget or stopping.FTOL <= stop <= stopping.FIXED)
+    )
+    course.success = stop == FTARGET or (course.confirmed and best.ftarget == -inf)
     kept &= best.best_f > best.ftarget
     course.best_f = claim.f if kept else best.best_f
     copy(claim.x if kept else best.best_x, course.best_x)
@@ -150,11 +159,10 @@ def ask(course: Course, run: Run) -> None:
         invoke(run.on_ask, run)
         return
     batch.start, batch.cursor, batch.end = 0, 0, 1
-    if course.final.due and run.on_compare:
-        answer(course, run)
-        copy(course.best_x, batch.X[0])
-    elif course.final.due:
-        locate(run, batch.X[0], course.confirmation.stds)
+    if course.final.due:
+        batch.end = min(course.final.due, batch.lam)
+        for row in range(batch.end):
+            copy(course.final.x, batch.X[row])
     elif course.phase == START:
         copy(course.variables.x0, batch.X[0])
     elif course.phase == FIRST_STEPS:
@@ -181,12 +189,14 @@ def take(course: Course, run: Run) -> None:
     batch, final, probes, own = run.batch, course.final, course.probes, course.confirmation
     course.probed = 0 if final.due or course.phase == START else batch.end
     if final.due:
-        final.due, final.nit, final.f = 0, run.tally.nit, batch.values[0]
-        copy(batch.X[0], final.x)
-        if run.on_penalize:
-            final.f, final.maxcv = run.penalty.merits[0], run.penalty.column[0]
+        for row in range(batch.end):  # Welford's method
+            f = run.penalty.merits[row] if run.on_penalize else batch.values[row]
+            final.count, change = final.count + 1, f - final.f
+            final.f = final.f + change / final.count if abs(change) < inf else inf
+            final.squares += change * (f - final.f)
+        final.due, final.maxcv = 0, run.penalty.column[0] if run.on_penalize else 0.0
     elif course.phase == START:
-        run.record.best_f = batch.values[0]
+        run.record.best_f = final.at_x0 = batch.values[0]
         _after_start(course, run)
     else:
         run.tally.nit += 1
@@ -326,6 +336,12 @@ def _advance(course: Course, run: Run) -> int:
 
 
 @kernel
+def averaged(nfev: int) -> int:
+    """The evaluations at the answer of a noisy search: about a hundredth of all."""
+    return min(4 + nfev // 100, 100)
+
+
+@kernel
 def decide(course: Course, run: Run) -> None:
     """Work out what comes next, and set `stop` if nothing does."""
     best, final, batch = run.tally, course.final, run.batch
@@ -339,8 +355,19 @@ def decide(course: Course, run: Run) -> None:
     if best.best_f == inf and best.nfev and course.confirmation.claim.f == inf:
         course.stop = INFEASIBLE if run.penalty.standing.any_finite else stopping.NONFINITE
     unfinished = course.phase == RUN and course.role != RETURN and run.record.age > 0
-    due = course.ends and best.nit and final.nit != best.nit and (unfinished or run.on_compare)
-    if due and best.nfev < best.maxfev and not batch.start:
-        for k in range(4 if batch.end and sampling(course) else 0):
+    if not (course.ends and best.nit and (unfinished or run.on_compare)) or batch.start:
+        return
+    own = course.confirmation
+    if final.nit != best.nit and best.nfev < best.maxfev:
+        final.nit, final.count, final.f, final.squares = best.nit, 0, 0.0, 0.0
+        invoke_on(course.on_answer, course, run)
+        copy(course.best_x, final.x)
+        stays = run.on_compare and not (course.claimed and own.claim.quality)
+        final.wanted = averaged(best.nfev) if stays else 1
+        if not run.on_compare:
+            locate(run, final.x, own.stds)
+    final.due = min(final.wanted - final.count, best.maxfev - best.nfev) * (final.nit == best.nit)
+    if final.due:
+        for k in range(4 if batch.end and course.phase == RUN else 0):
             best.rng[k] = batch.rng_before[k]
-        final.due, course.stop, batch.end = 1, 0, 0
+        course.stop, batch.end = 0, 0

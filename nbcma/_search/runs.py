@@ -27,7 +27,7 @@ def age_limit(n: int, lam: int) -> float:
 @kernel
 def deadline(run: Run) -> int:
     """The evaluations after which the best point matters more than further restarts."""
-    n, maxfev = run.dist.n, run.tally.maxfev
+    n, maxfev = run.dist.n, run.tally.maxfev - run.tally.reserve
     return maxfev - int(min(_RESERVE * maxfev, 500 * n + 50 * n * n))
 
 
@@ -78,7 +78,6 @@ def carry_over(old: Run, new: Run) -> None:
     """Hand what lasts over a whole search to its next run."""
     before, after, was, now = old.tally, new.tally, old.penalty.standing, new.penalty.standing
     after.nit, after.nfev, after.best_f = before.nit, before.nfev, before.best_f
-    after.maxfev, after.maxiter, after.ftarget = before.maxfev, before.maxiter, before.ftarget
     after.profiling, after.tick = before.profiling, before.tick
     new.record.f_unit, new.record.error = old.record.f_unit, old.record.error
     new.record.max_unit = old.record.max_unit or old.record.f_unit

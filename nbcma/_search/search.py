@@ -5,7 +5,7 @@ and runs the phases that are written in Python.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from math import inf
 from typing import Any
 
@@ -17,46 +17,35 @@ from .._kernels.distribution import measure
 from .._kernels.run import Run
 from .._native.calls import direct
 from .._native.clock import clock
-from .._native.jit import Floats, Words, compiled
+from .._native.jit import Floats, compiled
 from .._problem.settings import Settings
-from .._variants import Method, choice, resolve
-from . import assembly, feasibility, mapping, phases, runs
+from .._variants import Method
+from . import assembly, feasibility, mapping, phases, restarts, runs
 from .course import BEGIN, EXPLORE, FTARGET, PROJECT, RESTART, REVIEW, RUN, STOPS, Course
+from .found import Finder, Minima
 from .injection import inject, match_rows
 from .portfolio import Portfolio
 from .procedure import Log, Probed, Probing, Procedure
 from .projection import project
-from .restarts import FIRST, FOLLOW_UP, RETURN, plain_start
+from .restarts import FIRST, plain_start
 
 Loop = Callable[[Course, Run, int], bool]
 
 
-@dataclass
-class Finder:
-    """The distribution of the run that found the claim, once another has taken its place."""
-
-    mean: Floats = field(default_factory=lambda: np.zeros(0))
-    sigma: float = 0.0
-    stds: Floats = field(default_factory=lambda: np.zeros(0))
-    cov: Floats = field(default_factory=lambda: np.zeros(0))
-
-
 class Search:
-    def __init__(self, settings: Settings, words: Words) -> None:
+    def __init__(self, settings: Settings, seed: int) -> None:
         self.given = self.settings = settings  # they differ once "auto" has noticed noise
         self.method: Method[Any] = settings.method
         self.run = run = assembly.blank_run(settings, settings.method, settings.popsize)
         self.course = course = assembly.blank_course(settings)
         self.adapted = tuple(self.method.adapted(run))  # the variant's columns of the history
-        self.portfolio, self.log = Portfolio(), Log()
+        self.portfolio, self.log, self.minima = Portfolio(), Log(), Minima()
         self.finder: Finder | None = None
         self.observer: Callable[[], None] | None = None  # called after each generation
         self.epoch = 0  # counts the runs
         self._probing: Probing | None = None
         self._tell, self._decide = direct(phases.tell), direct(phases.decide)
-        tally, limits = run.tally, settings.limits
-        tally.maxfev, tally.maxiter, tally.ftarget = limits.maxfev, limits.maxiter, limits.ftarget
-        tally.rng[:], self.log.seed = words, int(words[0]) >> 1 if settings.auto else 0
+        course.seed = self.log.seed = seed
         direct(phases.prepare)(course, run)
         if course.warm:
             assembly.connect_survey(course)
@@ -278,13 +267,7 @@ class Search:
         """Make the run that `course.start` describes the current one."""
         settings, course, start, old = self.settings, self.course, self.course.start, self.run
         method = self.portfolio.method(settings) if settings.auto else settings.method
-        helped = start.role == RETURN or (start.role == FOLLOW_UP and method.collapses)
-        if helped and settings.limits.ftarget == -inf:
-            method = (
-                method
-                if method.returns or settings.space.n > choice.ROUND
-                else resolve(choice.SURE)
-            )
+        method = assembly.method_for(settings, method, start.role)
         try:
             run = assembly.blank_run(settings, method, start.popsize)
         except (ValueError, MemoryError):  # a population that cannot grow stays
@@ -292,10 +275,10 @@ class Search:
                 raise
             start.popsize = course.schedule.largest = start.popsize // 2
             return self._begin()
+        if start.role == restarts.RESTART:
+            self.minima.table = self.minima.after(course, True)
         if course.confirmation.own_run:
-            (mean, stds), shaped = mapping.mean_and_stds(old), old.dist.U.size
-            cov = mapping.covariance(old) if shaped else np.zeros(0)
-            self.finder = Finder(mean, mapping.sigma(old), stds, cov)
+            self.finder = Finder.of(old)
         direct(runs.carry_over)(old, run)
         self.adopt(run, method)
         direct(runs.begin)(course, run)
@@ -333,12 +316,20 @@ class Search:
     def mean(self) -> Floats:
         return mapping.mean_and_stds(self.run)[0]
 
+    def found(self) -> Finder:
+        """The run that has found the claim."""
+        return (
+            self.finder
+            if self.finder and not self.course.confirmation.own_run
+            else Finder.of(self.run)
+        )
+
     def best(self) -> tuple[Floats, float, float]:
         """The point to return, its value and its largest violation."""
         course, tally, standing = self.course, self.run.tally, self.run.penalty.standing
         final, claim = course.final, course.confirmation.claim
         direct(phases.answer)(course, self.run)
-        if self.settings.noise and final.nit == tally.nit and final.f < inf:
+        if self.settings.noise and final.nit == tally.nit and final.count and final.f < inf:
             return final.x.copy(), final.f, final.maxcv
         x, value = course.best_x.copy(), course.best_f
         if not self.settings.constraints:

@@ -50,9 +50,9 @@ class Workers:
         if not isinstance(updating, str) or updating not in ("deferred", "immediate"):
             raise ValueError(f"updating must be 'deferred' or 'immediate', got {updating!r}")
         self._objective, immediate = objective, updating == "immediate"
-        self._given: Any
+        self.given: Any
         workers = 1 if workers is None else workers
-        self._kind, self._given = (
+        self.kind, self.given = (
             (_COUNT, workers) if type(workers) is int else _classify(workers, immediate)
         )
         self._timeout = (
@@ -62,17 +62,18 @@ class Workers:
         self._isolated = self._timeout < inf or mortal  # only a process can be ended, or replaced
         self.size = self._count()  # 0 if it is not known
         self._check(immediate, mortal)
-        single = self._kind == _COUNT and self.size == 1
+        self.counted = self.kind == _COUNT
+        single = self.counted and self.size == 1
         self.needed = self._isolated or not single
         self.immediate = immediate and not single  # one worker has nobody to wait for
 
     def _count(self) -> int:
-        given = self._given
-        if self._kind == _DASK:
+        given = self.given
+        if self.kind == _DASK:
             from . import cluster
 
             return cluster.size(given)
-        if self._kind != _COUNT:  # the standard library and loky have no public name for it
+        if self.kind != _COUNT:  # the standard library and loky have no public name for it
             names = "_max_workers", "_processes", "max_workers", "num_workers"
             sizes = [getattr(getattr(given, "__self__", given), name, None) for name in names]
             return next((size for size in sizes if type(size) is int and size > 0), 0)
@@ -85,23 +86,23 @@ class Workers:
     def _check(self, immediate: bool, mortal: bool) -> None:
         if self._objective.vectorized:
             for name, given in [
-                ("workers", self._kind != _COUNT or self._given != 1),
+                ("workers", self.kind != _COUNT or self.given != 1),
                 ("eval_timeout", self._timeout < inf),
                 ("updating='immediate'", immediate),
                 ("catch=BrokenExecutor", mortal),
             ]:
                 if given:
                     raise ValueError(f"vectorized and {name} cannot be combined: choose one")
-        if self._timeout < inf and self._kind != _COUNT:
+        if self._timeout < inf and self.kind != _COUNT:
             raise ValueError(
                 "eval_timeout can only end nbcma's own processes: give workers a count, or let the"
                 " objective raise after a time, as subprocess.run(timeout=...) does, and use catch"
             )
-        if mortal and self._kind not in (_COUNT, _DASK):
+        if mortal and self.kind not in (_COUNT, _DASK):
             raise ValueError(
                 "catch=BrokenExecutor needs workers that can be replaced: a count or a Dask client"
             )
-        if immediate and self._kind == _MAP:
+        if immediate and self.kind == _MAP:
             raise ValueError(
                 "updating='immediate' needs workers that take single points: a count, an executor"
                 " with submit, a pool with apply_async or a Dask client, not a map-like callable"
@@ -109,16 +110,16 @@ class Workers:
 
     def open(self) -> Pool:
         """The pool, which the caller must close."""
-        objective, given = self._objective, self._given
+        objective, given = self._objective, self.given
         failures, work = objective.failures, Work(*objective.given)
-        if self._kind == _DASK:
+        if self.kind == _DASK:
             from .cluster import Cluster
 
             return Cluster(failures, work, given)
-        if self._kind == _MAP:
+        if self.kind == _MAP:
             return Mapper(failures, work, given)
-        if self._kind != _COUNT:
-            kind: type[Executor] = Applier if self._kind == _POOL else Executor
+        if self.kind != _COUNT:
+            kind: type[Executor] = Applier if self.kind == _POOL else Executor
             if _is(given, "multiprocessing.pool", "Pool"):
                 kind = MultiprocessingPool
             return kind(failures, work, given, self.size)

@@ -1,0 +1,65 @@
+"""Running one task on many chunks of data, on any kind of workers."""
+
+import contextlib
+import functools
+import pickle
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from itertools import islice
+from typing import Any
+
+import cloudpickle
+from loky import ProcessPoolExecutor
+
+from . import _COUNT, _DASK, _MAP, _POOL, Workers
+from .task import Raised
+
+
+def _run(task: bytes, chunk: tuple[Any, ...]) -> Any:
+    try:
+        return pickle.loads(task)(*chunk)
+    except Exception as error:
+        return Raised(error)
+
+
+def _outcomes(replies: Any) -> Iterator[list[Any]]:
+    """The results come before the error, so that none is lost."""
+    replies = list(replies)
+    yield [reply for reply in replies if not isinstance(reply, Raised)]
+    for reply in replies:
+        if isinstance(reply, Raised):
+            raise reply.error
+
+
+def _applied(pool: Any, *call: Any) -> "Future[Any]":
+    future: Future[Any] = Future()
+    future.set_running_or_notify_cancel()
+    pool.apply_async(
+        call[0], call[1:], callback=future.set_result, error_callback=future.set_exception
+    )
+    return future
+
+
+def scatter(
+    workers: Workers, task: Callable[..., Any], chunks: Iterator[tuple[Any, ...]], seconds: float
+) -> Iterator[list[Any]]:
+    """Yields what `task(*chunk)` has returned since the last time, at least every so many seconds.
+    Only a few chunks are out at once."""
+    kind, given, room = workers.kind, workers.given, 2 * (workers.size or 32)
+    run = functools.partial(_run, cloudpickle.dumps(task))
+    while kind == _MAP and (some := list(islice(chunks, room))):
+        yield from _outcomes(given(run, some))
+    with contextlib.ExitStack() as stack:
+        if kind == _COUNT:
+            given = ProcessPoolExecutor(workers.size)
+            stack.callback(given.shutdown, kill_workers=True)
+        elif kind == _DASK and hasattr(given, "get_executor"):
+            given = given.get_executor(pure=False)
+        submit = (
+            functools.partial(_applied, given) if kind == _POOL else getattr(given, "submit", None)
+        )
+        out: set[Future[Any]] = set()
+        stack.callback(lambda: [future.cancel() for future in out if kind != _COUNT])
+        while out := out | {submit(run, chunk) for chunk in islice(chunks, room - len(out))}:
+            done, out = wait(out, seconds, FIRST_COMPLETED)
+            yield from _outcomes(future.result() for future in done)
