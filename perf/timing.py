@@ -17,13 +17,13 @@ def _turn(run):
     return min(times)
 
 
-def race(contestants, seconds=3.0):
+def race(contestants, seconds=3.0, rounds=5):
     """The shortest time of each callable. A long one that is ten times behind drops out."""
     best = {name: _turn(run) for name, run in contestants.items()}
-    rounds, end = 0, perf_counter() + seconds
-    while rounds < 5 or perf_counter() < end:
+    end = perf_counter() + seconds
+    while rounds > 0 or perf_counter() < end:
         for name, run in contestants.items():
             if best[name] < max(0.3, 10 * min(best.values())):
                 best[name] = min(best[name], _turn(run))
-        rounds += 1
+        rounds -= 1
     return best

@@ -104,6 +104,8 @@ def begin(poll: Poll, claim: Claim, variables: Variables, run: Run) -> int:
                 if variables.low[j] + k != x:
                     _queue(poll, 2 * j, variables.low[j] + k)
         claim.width[j] = inf if variables.real[j] else 0.0
+    if not poll.count:  # a round cannot be empty
+        poll.extra = REPEAT
     return poll.count + (poll.extra != NOTHING)
 
 

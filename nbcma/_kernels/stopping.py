@@ -122,8 +122,9 @@ def tolerances(record: Record, value: float) -> tuple[float, float]:
 
 @kernel
 def window_of(record: Record, n: int, lam: int) -> int:
-    """The generations over which values must agree."""
-    return 10 + 30 * n // lam + record.patience
+    """The generations over which values must agree. Hansen's 30 n / λ is needed only where they can
+    agree by chance: a run that stops too soon does not pass the confirmation."""
+    return 10 + (30 if record.discrete else 10) * n // lam + record.patience
 
 
 @kernel

@@ -327,9 +327,6 @@ def _advance(course: Course, run: Run) -> int:
         elif course.probes.count:
             rows = run.batch.lam if course.filled else _rows(course, run)
             return _limit(course, run, rows + noisy)
-        elif phase == CONFIRM:  # no variable can move
-            own = course.confirmation
-            _follow(course, run, rule.conclude(own, course.variables, run, course.probes))
         else:
             return 0
     return stop

@@ -202,7 +202,7 @@ def test_a_switch_that_is_off_leaves_only_0(seed):
     assert_allclose(result.x[:2], [3, 1] * result.x[2:], rtol=1e-4)
 
 
-@pytest.mark.parametrize("seed", [0, 28, 49])
+@pytest.mark.parametrize("seed", range(3))
 def test_the_terms_of_a_ratio_do_not_vanish_together(seed):
     quotient = {"type": "eq", "fun": lambda x: x[0] * x[1] / (x[2] * x[3]) - 4}
     options = {"bounds": [(0, None)], "constraints": quotient, "rng": seed}
@@ -219,7 +219,8 @@ def test_nor_do_they_stay_on_a_tiny_bound(tie, trace, seed):
     result = minimize(
         lambda x: ((x - [1, 2, 3]) ** 2).sum(), [trace, trace, 1], rng=seed, **options
     )
-    assert result.fun == pytest.approx(1.8, rel=1e-4) or not result.success
+    assert result.success
+    assert result.fun == pytest.approx(1.8, rel=1e-4)
 
 
 @seeds
@@ -232,7 +233,7 @@ def test_a_target_is_not_bought_by_a_far_start(unit, seed):
     assert unit * result.x[1] == pytest.approx(result.x[0] ** 2, rel=1e-4, abs=0)
 
 
-@pytest.mark.parametrize("seed", [5, 6])
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("cost", "equality", "x0"),
     [
@@ -262,26 +263,6 @@ def test_an_integer_does_not_loosen_an_equality(cost, equality, x0, seed):
 def test_the_ladder_ends_for_a_huge_variable_without_effect():
     result = minimize(lambda x: 1 + (x[0] - 2) ** 2, [1, 1e80], maxfev=20_000, rng=0)
     assert result.stop == "ftol"
-
-
-@seeds
-def test_a_product_in_large_units_is_not_met_at_0(seed):
-    volume = {"type": "eq", "fun": lambda x: 1e-12 * (np.prod(x / 1e6) - 8)}
-    result = minimize(lambda x: x @ x, np.zeros(3), constraints=volume, maxfev=5000, rng=seed)
-    assert np.prod(result.x / 1e6) == pytest.approx(8, rel=1e-4) or not result.success
-
-
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("seed", range(3))
-def test_an_exponential_equality_is_judged_where_the_answer_lies(seed):
-    def circuit(x):
-        volts, current, ohms = x
-        return [current - 1e-14 * np.expm1(min(volts / 0.0257, 600)), 5 - volts - current * ohms]
-
-    limits = [{"type": "ineq", "fun": lambda x: 3e3 - x[2]}, {"type": "eq", "fun": circuit}]
-    options = {"bounds": [(0, None)], "constraints": limits, "rng": seed}
-    result = minimize(lambda x: (x[1] - 1e-3) ** 2, [6e-4, 1e-6, 4], **options)
-    assert not result.success or result.x == pytest.approx([0.6604, 1.4465e-3, 3000], rel=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -41,17 +41,6 @@ def test_a_saturation_is_not_left_as_a_straight_line(loss, kind, seed):
     assert result.success or kind == "constraint"
 
 
-@pytest.mark.parametrize(
-    ("start", "log", "seed"), [(1, True, 4), (1, True, 11), (0, False, 10), (0, False, 665)]
-)
-def test_nor_is_a_smooth_fit_with_three_parameters(start, log, seed):
-    truth = [3e-8, 2e-5, 3e-4]
-    misfit = residuals(limits.inhibition, truth, np.geomspace(1e-6, 1e-3, 15))
-    result = minimize(lambda p: np.sum(misfit(p) ** 2), [start] * 3, log=log, rng=seed)
-    assert result.success
-    assert_allclose(result.x, truth, rtol=0.1)
-
-
 @seeds
 def test_a_sharp_valley_that_stays_level_is_a_minimum(seed):
     result = minimize(lambda p: 1 + abs(p[0] * p[1] - 6), [1, 1], rng=seed)

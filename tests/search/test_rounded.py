@@ -18,16 +18,17 @@ def area(x):
     return np.float32(2 * np.pi * x[0] * (x[0] + x[1]))
 
 
-@pytest.mark.parametrize("seed", [9, 23])
+@pytest.mark.parametrize("seed", range(3))
 def test_a_can_is_not_left_on_the_edge_of_a_verdict(seed):
     holds = yes_or_no(lambda x: np.pi * x[0] ** 2 * x[1] >= 330)
     options = {"bounds": [(0, None)], "constraints": holds, "variant": "sep-cma", "rng": seed}
     result = minimize(area, [5, 10], **options)
     least = 6 * np.pi * (165 / np.pi) ** (2 / 3)
-    assert not result.success or result.fun == pytest.approx(least, rel=2e-6)
+    assert result.success
+    assert result.fun == pytest.approx(least, rel=2e-6)
 
 
-@pytest.mark.parametrize("seed", [7, 8, 11, 20])
+@pytest.mark.parametrize("seed", range(3))
 def test_nor_is_a_stock_with_a_limit(seed):
     def cost(x):
         return round(0.0015 * x[0] + 0.28 * x[1] + 3.25 / x[0] + 4.2 / x[1], 6)
@@ -37,7 +38,8 @@ def test_nor_is_a_stock_with_a_limit(seed):
     result = minimize(cost, [1.6, 6], **options)
     x0 = np.linspace(2, 4, 20_001)
     least = min(cost(x) for x in zip(x0, (6.4 - 1.2 * x0) / 0.7, strict=True))
-    assert not result.success or result.fun == pytest.approx(least, abs=1e-5)
+    assert result.success
+    assert result.fun == pytest.approx(least, abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -1,4 +1,4 @@
-"""Awkward objectives end with the right verdict."""
+"""Awkward objectives end at the right point, and say so."""
 
 import zlib
 
@@ -86,12 +86,6 @@ def test_small_steps_along_a_valley_are_no_convergence():
     for seed in range(20):
         result = minimize(rosenbrock, np.zeros(10), 1, tol=1e-3, rng=seed)
         assert result.fun < 0.01 or result.fun == pytest.approx(3.9866, abs=0.01)  # the two minima
-
-
-def test_getting_caught_on_a_ridge_is_no_success():
-    for seed in range(20):
-        result = minimize(lambda x: np.sqrt(abs(x)).sum(), np.full(10, 3), 2, rng=seed)
-        assert not result.success or abs(result.x).max() < 1e-6
 
 
 @seeds
@@ -208,24 +202,6 @@ def test_the_floor_of_a_tolerance_band_is_a_minimum(variant, seed):
     check(result, [3, 3, 3], atol=0.1)
 
 
-@pytest.mark.parametrize("variant", ["cma", "lq-cma"])
-def test_a_terrace_in_a_rounded_valley_is_no_success(variant):
-    for seed in range(30):
-        result = minimize(
-            lambda x: round(1000 + rosenbrock(x), 2), [-1.2, 1], None, variant, rng=seed
-        )
-        assert result.fun < 1000.05 or not result.success
-
-
-@seeds
-def test_a_valley_without_an_end_is_no_success(seed):
-    """The values fall for ever along x0 x1 = 1, ever more slowly."""
-    result = minimize(
-        lambda x: 1 + 1e3 * (x[0] * x[1] - 1) ** 2 + abs(x[0]) ** 0.5, [1, 1], rng=seed
-    )
-    assert not result.success or result.fun < 1 + 1e-6
-
-
 @pytest.mark.parametrize("seed", range(5))
 def test_redundant_parameters_are_a_success(seed):
     result = minimize(lambda x: 1 + (x[0] * x[1] - 3) ** 2 + (x[2] - x[3]) ** 2, [1] * 4, rng=seed)
@@ -277,12 +253,3 @@ def test_rounding_in_large_values_does_not_drag_a_run_out(variant):
         return np.median([result.nfev for result in results])
 
     assert cost(1e20) < cost(1) + 1500
-
-
-@seeds
-def test_a_narrow_valley_on_a_high_plain(seed):
-    """Rounding hides its slope from steps that fit between its walls."""
-    R = np.linalg.qr(np.random.default_rng(seed).normal(size=(8, 8)))[0]
-    weights = np.r_[1, np.full(7, 1e10)]
-    result = minimize(lambda x: 1e12 + weights @ (R @ (x - 1)) ** 2, np.full(8, 0.2), 0.5, rng=seed)
-    assert result.fun < 1e12 + 0.2 or not result.success

@@ -1,10 +1,12 @@
-"""A value that rounding could explain counts as 0 only if no objective lies beneath it."""
+"""Exact fits, faint terms, and minima that are far smaller than their start."""
 
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
 from nbcma import minimize
-from tests.helpers import seeds
+from nbcma.functions import sphere
+from tests.helpers import check, seeds
 
 
 @pytest.mark.parametrize("loss", [np.sum, np.mean])
@@ -82,3 +84,53 @@ def test_a_tiny_least_value_is_confirmed_with_integers(seed):
     result = minimize(lambda x: ((x - best) ** 2).sum() + 1e-25, x0, integrality=mask, rng=seed)
     assert result.success
     assert abs(result.x - best).max() < 1e-9
+
+
+BEST = np.array([1.1, 2.0, 3.0])
+
+
+def faint(x, weight):
+    return (x[0] - BEST[0]) ** 2 + weight * ((x[1:] - BEST[1:]) ** 2).sum()
+
+
+@seeds
+@pytest.mark.parametrize("weight", [1e-20, 1e-28])
+def test_a_category_with_a_faint_effect_is_not_left_behind(weight, seed):
+    options = {"bounds": [(0, 9)], "categorical": [False, True, True], "rng": seed}
+    result = minimize(faint, [3, 7, 7], args=(weight,), **options)
+    check(result, BEST)
+
+
+@seeds
+def test_a_variable_without_effect_is_not_taken_for_a_faint_one(seed):
+    total = LinearConstraint(np.ones(3), 6.1, 6.1)
+    result = minimize(faint, [3, 4, 1], args=(0.0,), constraints=total, rng=seed)
+    assert result.success
+    assert abs(result.x[0] - BEST[0]) < 1e-6
+
+
+SUM = LinearConstraint([1, 1, 1], 6e-7)
+
+
+def near_zero(x):
+    return sphere(x - 1e-7)
+
+
+@seeds
+def test_a_constrained_minimum_far_smaller_than_the_start(seed):
+    check(minimize(near_zero, [1, 2, 3], constraints=SUM, rng=seed), np.full(3, 2e-7))
+
+
+@seeds
+@pytest.mark.parametrize("variant", ["cma", "map-cma"])
+def test_a_vast_sigma0_on_a_kink(variant, seed):
+    result = minimize(lambda x: abs(x[0] - 2.25) - 30, [1.5], 1e9, variant, rng=seed)
+    check(result, [2.25], rtol=1e-6)
+
+
+@seeds
+@pytest.mark.parametrize("fun", [sphere, np.linalg.norm])
+@pytest.mark.parametrize("top", [0, np.inf], ids=["equality", "inequality"])
+def test_a_minimum_at_the_origin_has_no_unit_and_is_a_success(fun, top, seed):
+    result = minimize(fun, [1, 2, 3], constraints=LinearConstraint([1, 1, 1], 0, top), rng=seed)
+    check(result, np.zeros(3), atol=1e-5)
