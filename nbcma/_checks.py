@@ -108,4 +108,9 @@ def _from_source(name: str, source: Any) -> int:
         kinds = "a non-negative int, a SeedSequence or a Generator"
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{name} must be {kinds}, got {reprlib.repr(source)}") from None
-    return int(generator.integers(UNLIMITED))
+    # As in SciPy, a new generator made from an int gives the run of that int.
+    entropy = getattr(getattr(generator.bit_generator, "seed_seq", None), "entropy", None)
+    drawn = int(generator.integers(UNLIMITED))
+    if isinstance(entropy, int) and entropy <= UNLIMITED:
+        return entropy if drawn == np.random.default_rng(entropy).integers(UNLIMITED) else drawn
+    return drawn

@@ -70,7 +70,8 @@ def voxels(count):
 def compare(count):
     solvers = {
         "least_squares": by_least_squares, "nelder_mead": by_nelder_mead, "nbcma": by_nbcma,
-        "nbcma, tol=1e-4": partial(by_nbcma, tol=1e-4), "nbcma, two threads": partial(by_nbcma, workers=2),
+        "nbcma, tol=1e-4": partial(by_nbcma, tol=1e-4),
+        "nbcma, two threads": partial(by_nbcma, workers=2),
     }  # fmt: skip
     signals, values, seconds = voxels(count), {}, dict.fromkeys(solvers, 0.0)
     for solve in solvers.values():

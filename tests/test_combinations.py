@@ -1,6 +1,7 @@
 """The promises hold for any mix of features."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal

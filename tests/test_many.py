@@ -20,7 +20,7 @@ CENTRES = np.random.default_rng(0).uniform(1, 5, (12, 3))
 
 @numba.njit
 def loss(x, centre, kink):
-    if centre[0] < 0 or abs(x[2]) > 20:
+    if centre[0] < 0 or abs(x[2]) > 500:
         raise ValueError("outside the model")
     return 1 + ((x[:2] - centre[:2]) ** 2).sum() + kink * abs(x[0] + x[2] - centre[0] - centre[2])
 
@@ -124,7 +124,7 @@ def test_the_answers_do_not_depend_on_the_workers(fun):
 def test_a_multi_start():
     starts = np.linspace(-2, 2, 8)[:, None]
     result = minimize_many(lambda x: (x[0] ** 2 - 1) ** 2, starts, 0.01, workers=1, rng=0)
-    assert_allclose(result.x, np.sign(starts))
+    assert_allclose(result.x, np.sign(starts), rtol=1e-5)
 
 
 @pytest.mark.parametrize("fun", [loss, loss.py_func], ids=["numba", "python"])

@@ -149,7 +149,8 @@ def _came_back(own: Confirmation, variables: Variables, again: bool) -> bool:
     # Elsewhere it may be a valley with a faint slope, which longer steps would show.
     own.agreed += 1
     own.furthest = max(own.furthest * (own.agreed > 1), moved)
-    back = moved <= MOVED * own.share or (own.agreed > 1 and own.furthest >= SHARE)
+    level = own.agreed > 1 and own.furthest >= SHARE  # or a small region that even long steps find
+    back = moved <= MOVED * own.share or level or (own.agreed > 2 and own.share > SHARE)
     for j in range(claim.x.size if back else 0):
         claim.undetermined[j] |= own.moved[j]
     own.share = min(LONGER * own.share, LONGER * SHARE)

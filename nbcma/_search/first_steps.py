@@ -181,6 +181,9 @@ def _adapt(own: Survey, variables: Variables, f0: float, visible: float, noisy: 
         # On the floor of a steep valley, the shortest steps gain what x0's rounding has cost.
         if gain <= visible or (h < _ROUNDING * own.start[j] and gain < _MATERIAL * abs(f0)):
             gain = 0.0
+        if own.direction[j] > 0 and effect == inf and not gain:  # it has only left the domain
+            own.direction[j] = -2
+            continue
         own.seen[j] |= effect > visible
         # A longer step stands if it gains three times as much, or if nothing was seen before.
         taken = own.direction[j] <= 0 or before <= visible or gain >= 3 * own.gain[j]

@@ -71,34 +71,45 @@ class _Measure:
                 X, values, G = map(np.concatenate, zip(*rows, strict=True))
                 return X, values, G
 
+    def _axes(self, made: Search) -> tuple[Floats, Floats, Floats, Floats, Mask]:
+        """One round along the axes: the Lagrangian's bends, and the changes of x, of the Lagrangian
+        and of the active constraints. Last, which those are."""
+        penalty = made.run.penalty
+        made.course.probes.count = compiled(bowl.measure_axes)(made.course.confirmation.bowl)
+        X, values, G = self._round(made)
+        steps, slopes, normals = ((A[1::2] - A[:-1:2]) / 2 for A in (X, values, G))
+        active = (penalty.equal != 0) | (penalty.gamma + penalty.omega * G[-1] > 0)
+        active &= normals.any(axis=0)
+        return values[1::2] + values[:-1:2] - 2 * values[-1], steps, slopes, normals[:, active], active
+
     def __call__(self, held: Mask) -> Floats | None:
         """With these variables held. None unless the values are those of a bowl."""
+        if held.all():
+            return np.zeros((held.size, held.size))
         made = _probes(self._search)
-        own, probes, penalty = made.course.confirmation, made.course.probes, made.run.penalty
+        own, probes = made.course.confirmation, made.course.probes
         claim, own.bowl.held[:] = own.claim, held
         compiled(bowl.set_goal)(own.bowl, claim)
         # Halfway in magnitude between the rounding and the value, both errors are least.
         own.bowl.goal = max(own.bowl.goal, sqrt(claim.resolution * abs(claim.f)))
+        if compiled(bowl.begin)(own.bowl, made.run) and made.run.on_penalize:
+            # The multipliers weigh the constraints' curvature, and a run knows them only roughly.
+            _, _, slopes, normals, active = self._axes(made)
+            if np.isfinite(slopes).all():
+                sizes = np.linalg.norm(normals, axis=0)
+                made.run.penalty.gamma[active] -= np.linalg.lstsq(normals / sizes, slopes, rcond=_RANK)[0] / sizes
         probes.count = compiled(bowl.begin)(own.bowl, made.run)
-        if held.all():
-            return np.zeros((held.size, held.size))
         while probes.count and own.bowl.stage < bowl.BOTTOM:
             self._round(made)
         if own.bowl.stage != bowl.BOTTOM:
             return None
         # Once more along the conjugate axes, to have those in the user's units.
-        probes.count = compiled(bowl.measure_axes)(own.bowl)
-        X, values, G = self._round(made)
-        bends = values[1::2] + values[:-1:2] - 2 * values[-1]
+        bends, steps, _, normals, _ = self._axes(made)
         if not ((bends > 0) & (bends < inf)).all():
             return None
-        axes, slopes = ((A[1::2] - A[:-1:2]) / (2 * np.sqrt(bends))[:, None] for A in (X, G))
-        normals = slopes[
-            :, (penalty.equal != 0) | (penalty.gamma > 0) & (G[-1] > -abs(G - G[-1]).max(axis=0))
-        ]
-        if (normals := normals[:, normals.any(axis=0)]).size:
-            normals /= np.linalg.norm(normals, axis=0)
-            axes -= normals @ np.linalg.lstsq(normals, axes, rcond=_RANK)[0]
+        axes, normals = steps / np.sqrt(bends)[:, None], normals / np.sqrt(bends)[:, None]
+        normals /= np.linalg.norm(normals, axis=0)
+        axes -= normals @ np.linalg.lstsq(normals, axes, rcond=_RANK)[0]
         return np.asarray(axes.T @ axes)
 
 

@@ -184,8 +184,9 @@ class Mapper(Pool):
             ):
                 raise TypeError(f"workers must map to results, but gave {type(reply).__name__}")
             replies.append(reply)
-            if reply and isinstance(reply.outcome, Raised) and self._fatal(reply.outcome):
-                return [(jobs[len(replies) - 1], reply)]  # a lazy map need not go on
+            job = jobs[min(len(replies), len(jobs)) - 1]
+            if reply and isinstance(reply.outcome, Raised) and self._fatal(job, reply.outcome):
+                return [(job, reply)]  # a lazy map need not go on
         if len(replies) != len(jobs):
             raise ValueError(f"workers gave {len(replies)} results for {len(jobs)} points")
         return list(zip(jobs, replies, strict=True))

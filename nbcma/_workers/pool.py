@@ -48,14 +48,19 @@ class Pool:
         """What an outcome counts as. An error that may not be caught is raised."""
         if not isinstance(outcome, Raised):
             return outcome
-        if outcome.catchable and self._failures.excuses(outcome.error, job.x):
+        if self._excused(job, outcome):
             return nan
-        if self._fatal(outcome):
+        if self._fatal(job, outcome):
             self._failures.culprit = job.x
             raise outcome.error
         return self._failures.absorb(outcome.error)
 
-    def _fatal(self, raised: Raised) -> bool:
+    def _excused(self, job: Job, raised: Raised) -> bool:
+        return raised.catchable and self._failures.excuses(raised.error, job.x)
+
+    def _fatal(self, job: Job, raised: Raised) -> bool:
+        if self._excused(job, raised):
+            return False
         kinds: tuple[type[Exception], ...] = EvaluationTimeout, *self._failures.kinds
         return not (raised.catchable and raised.among(kinds))
 

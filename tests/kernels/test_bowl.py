@@ -29,10 +29,10 @@ def measured(fun, n):
 def test_it_finds_the_bottom_of_a_parabola(seed, n, ratio):
     rng = np.random.default_rng(seed)
     A = np.geomspace(1, ratio, n)[:, None] * np.linalg.qr(rng.normal(size=(n, n)))[0] * 100
-    best = 1 + 1e-4 * rng.normal(size=n)
+    best = 1 + 1e-7 * rng.normal(size=n)
     found, x = measured(lambda x: 1 + np.sum((A @ (x - best)) ** 2), n)
     assert found.stage == bowl.BOTTOM
-    assert_allclose(x, best, atol=1e-9, rtol=0)
+    assert_allclose(x, best, atol=1e-11, rtol=0)
     assert_allclose(found.gain, np.sum((A @ (1 - best)) ** 2), rtol=1e-5)
 
 

@@ -192,3 +192,23 @@ def test_pickles_of_release_0_2():
     assert (result.history.nit.size, variant) == (3, nbcma.LQCMA())
     study = optuna.create_study(sampler=sampler)
     assert study.ask().suggest_float("x", 0, 1) == 0.25
+
+
+def kinked(x):
+    return 1 + abs(x[0] - x[1]) + abs(x[0] + 2 * x[1] - 3)
+
+
+@pytest.mark.parametrize("name", ["checking", "flying", "done", "restarted"])
+def test_pickles_of_release_0_3_9(name):
+    """The first two wait for the values of probes, from `ask()` and from `ask(4)`."""
+    opt, held = unpickled("optimizers", "0.3.9")[name]
+    if isinstance(held, np.ndarray):
+        before = opt.result.nfev
+        opt.tell(held, [kinked(x) for x in held])
+        assert opt.result.nfev == before + len(held)
+    else:
+        for key in "x", "fun", "success", "stop", "nfev", "nrestarts", "mean", "cov":
+            np.testing.assert_equal(opt.result[key], held[key])
+    while not opt.stop:
+        step(opt, kinked)
+    check(opt.result, [1, 1], rtol=1e-8)

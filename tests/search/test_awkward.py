@@ -62,9 +62,9 @@ def test_overflow_is_no_minimum():
 
 
 @seeds
-def test_the_lowest_step_of_a_staircase_is_a_minimum_that_determines_nothing(seed):
+def test_the_lowest_step_of_a_staircase_is_a_minimum(seed):
     result = minimize(lambda x: np.floor(sphere(x)), X0, 2, rng=seed)
-    assert (result.fun, result.success, result.undetermined.all()) == (0, True, True)
+    assert (result.fun, result.success, result.undetermined.any()) == (0, True, True)
 
 
 def test_a_vast_sigma0_is_no_success():

@@ -74,7 +74,9 @@ def test_restarts_leave_a_healthy_run_alone(popsize):
     options = {"popsize": popsize, "ftarget": 1e-8, "rng": 0}
     alone = minimize(rosenbrock, np.zeros(20), 0.1, **options)
     assert alone.success
-    assert_same(minimize(rosenbrock, np.zeros(20), 0.1, restarts="ipop", **options), alone)
+    result = minimize(rosenbrock, np.zeros(20), 0.1, restarts="ipop", **options)
+    del result["xl"], result["funl"]
+    assert_same(result, alone)
 
 
 def test_limits_cover_the_whole_call():
