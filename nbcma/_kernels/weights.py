@@ -40,23 +40,28 @@ def positive_weights(weights: Floats, lam: int, middle: float) -> float:
     return total * total / squares
 
 
+@kernel
 def active_weights(
     rates: Rates, n: int, lam: int, out: Floats, c_1: float, c_mu: float, definite: bool
 ) -> float:
     """The positive weights followed by negative ones. Returns minus the sum of those."""
-    out[:lam] = rates.weights[:lam]
-    first = max(lam // 2, int((out[:lam] > 0).sum()))  # no parent gets a negative weight
+    first, total, squares = lam // 2, 0.0, 0.0
+    for i in range(lam):
+        out[i] = rates.weights[i]
+        first = max(first, i + 1) if out[i] > 0 else first  # no parent gets a negative weight
     if first == lam or not c_mu:
         return 0.0
-    raw = [log((lam + 1) / 2 / (i + 1)) for i in range(first, lam)]
-    total = sum(raw)
-    mu_negative = total * total / sum(value * value for value in raw)
+    for i in range(first, lam):
+        out[i] = raw = log((lam + 1) / 2 / (i + 1))
+        total, squares = total + raw, squares + raw * raw
+    mu_negative = total * total / squares
     size = min(
         1 + c_1 / c_mu,
         1 + 2 * mu_negative / (rates.mu_eff + 2),
         (1 - c_1 - c_mu) / (n * c_mu) if definite else inf,
     )
-    out[first:lam] = [-size * value / total for value in raw]
+    for i in range(first, lam):
+        out[i] = -size * out[i] / total
     return size
 
 
@@ -92,6 +97,7 @@ def chapter_constants(rates: Rates, n: int, lam: int) -> None:
     rates.stalls = 1
 
 
+@kernel
 def active_rates(rates: Rates, n: int, lam: int) -> int:
     """Today's rates, with negative weights for the worse half. Returns the refactoring gap."""
     chapter_rates(rates, n, lam)
@@ -100,6 +106,7 @@ def active_rates(rates: Rates, n: int, lam: int) -> int:
     return activate(rates, n, lam)
 
 
+@kernel
 def active_constants(rates: Rates, n: int, lam: int) -> None:
     """Those that differ from the chapter's. c_mu is not yet capped."""
     mu_eff = rates.mu_eff
@@ -110,23 +117,27 @@ def active_constants(rates: Rates, n: int, lam: int) -> None:
     rates.d_sigma = 1 + rates.c_sigma + 2 * max(0, kappa * sqrt(max(0, mu_eff - 1) / (n + 1)) - 1)
 
 
+@kernel
 def activate(rates: Rates, n: int, lam: int) -> int:
     """Add the negative weights that the rates allow. Returns the refactoring gap."""
     c_1, c_mu = rates.c_1, rates.c_mu
-    negative = active_weights(rates, n, lam, rates.weights_cov, c_1, c_mu, definite=True)
+    negative = active_weights(rates, n, lam, rates.weights_cov, c_1, c_mu, True)
     # A generation's negative terms have trace n c_mu Σ|w⁻|. Even if those of a whole gap share
     # one direction, they must leave M positive definite.
     loss = n * c_mu * negative + max(0, c_1 + c_mu * (1 - negative))
     return max(1, int(min(1 / (n * (c_1 + c_mu)), 0.95 / loss, 1e6))) if loss else 1
 
 
+@kernel
 def orthogonal_sampling(rates: Rates, n: int, lam: int) -> None:
     """Turn it on. Orthogonal steps make ‖p_sigma‖² vary less, which raises the mean of its root:
     chi follows, to first order, so that sigma does not drift under random selection."""
-    c = rates.c_sigma
+    c, fourth = rates.c_sigma, 0.0
+    for i in range(lam):
+        fourth += float(rates.weights[i]) ** 4
     blocks, rest = divmod(lam, n)
     same_block = (blocks * n * (n - 1) + rest * (rest - 1)) / (lam * (lam - 1))
-    pairs = 1 - rates.mu_eff**2 * sum(w**4 for w in rates.weights[:lam].tolist())
+    pairs = 1 - rates.mu_eff**2 * fourth
     same_generation = c * (2 - c) / (2 - 2 * c + c * c)
     rates.chi *= 1 + same_block * pairs * same_generation / (4 * n)
     rates.orthogonal = 1
