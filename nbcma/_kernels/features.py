@@ -11,7 +11,7 @@ from .categories import draw, learn_choices, note_modes
 from .covariance import refactor
 from .integers import centre, keep_margin, mark_unchanged
 from .loop import clean_values, note_run_best
-from .noise import follow_mean, observe, rank_twice, repeat_points
+from .noise import follow_mean, follow_values, observe, rank_twice, repeat_points
 from .penalty import add_penalties, discard_failures, note_feasible, to_limits
 from .rounding import rounding_step
 from .run import Run
@@ -146,4 +146,5 @@ def compare(run: Run) -> None:
     if not run.on_penalize:
         _observe(run)
     rank_twice(run.noise, run.batch)
-    follow_mean(run.noise, run.dist.mean, run.record.stalled)
+    follow_values(run.noise, run.batch.lam)
+    follow_mean(run.noise, run.dist.mean, run.batch.lam)

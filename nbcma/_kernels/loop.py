@@ -6,7 +6,7 @@ from .._native.calls import invoke
 from .._native.jit import kernel
 from .batch import rank
 from .distribution import keep_in_range
-from .noise import reevaluations
+from .noise import needs_longer_steps, reevaluations
 from .run import Run
 from .stopping import NONE, RECENT, watch_progress, watch_steps, watch_values
 from .tally import OTHER, RANKING, SAMPLING, UPDATE, lap, limit_met
@@ -93,7 +93,7 @@ def _update(run: Run) -> None:
         if run.on_centre:
             invoke(run.on_centre, run)
         invoke(run.on_update, run)
-        if run.noise.measure > 0.0:
+        if needs_longer_steps(run.noise, dist.widest):
             dist.sigma *= 1.0 + 2.0 / (dist.n + 10)
     lap(run.tally, UPDATE)
     keep_in_range(dist)

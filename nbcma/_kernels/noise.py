@@ -9,14 +9,26 @@ from .batch import Batch, argsort
 
 _NUDGE = 1e-7  # of a re-evaluated point, in steps: it exposes noise that is a function of x
 _SMOOTHING = 0.3
+_MEMORY = 40  # points, over which `height` is smoothed
+_PRICE = 0.5  # of the noise's interquartile range: how much worse longer steps may make the values
+_WIDEST = 1e4  # first steps: where even these change nothing, there is only noise
+AUDIBLE = 0.02  # the least `share` that counts as noise
 
 
 @structure
 class Noise(Structure):
     measure: float = saved("noise.measure")  # above 0, noise rather than x decides the ranking
     level: float = saved("noise.level")  # a running estimate of the value around the mean
-    average: Vector = saved("noise.average")  # of the mean, since the run stopped making progress
-    count: int = saved("noise.count")  # generations in it
+    same: float = saved("noise.same")  # the usual distance in rank between two values of a point,
+    other: float = saved("noise.other")  # and between two points
+    centre: float = saved("noise.centre")  # the trimean of the last generation's ranked values
+    improved: int  # whether it has fallen
+    height: float = saved("noise.height")  # the same, smoothed
+    lowest: float = saved("noise.lowest")  # the least height so far
+    room: int  # whether the height is still near that
+    mark: float = saved("noise.mark")  # the height at the last clear progress
+    average: Vector = saved("noise.average")  # of the mean
+    count: int = saved("noise.count")  # points behind it
     both: Floats  # scratch, with two entries a point
     shared: Floats
     order: Ints
@@ -61,15 +73,25 @@ def rank_twice(noise: Noise, batch: Batch) -> None:
         rank[i] = place + 1
         tied = place > 0 and both[i] == both[order[place - 1]]
         shared[i] = shared[order[place - 1]] if tied else place
-    total = 0.0
+    total = same = other = 0.0
     for i in range(lam):
         batch.keys[i] = shared[2 * i] + shared[2 * i + 1]
+        same += max(0.0, abs(shared[2 * i] - shared[2 * i + 1]) - 1.0)
+        other += abs(shared[2 * i] - shared[2 * ((i + 1) % lam)])
         if i < k:
             a, b = rank[2 * i], rank[2 * i + 1]
             luck = _chance_level(lam, a - (a > b)) + _chance_level(lam, b - (b > a))
             total += 2 * (abs(a - b) - 1) - luck
     if k:
         noise.measure += _SMOOTHING * (total / k - noise.measure)
+        noise.same += 0.2 * (same / (k * lam) - noise.same)
+        noise.other += 0.2 * (other / (lam * lam) - noise.other)
+
+
+@kernel
+def share(noise: Noise) -> float:
+    """How much of the ranking is noise, from 0 to about 1. Ties count for neither side."""
+    return noise.same / (noise.other + 1e-9)
 
 
 @kernel
@@ -83,9 +105,36 @@ def observe(noise: Noise, batch: Batch) -> float:
 
 
 @kernel
-def follow_mean(noise: Noise, mean: Floats, stalled: int) -> None:
+def follow_values(noise: Noise, lam: int) -> None:
+    """Follow the values that `rank_twice` has sorted, by quartiles, which outliers do not move."""
+    both, order = noise.both, noise.order
+    low, high = both[order[lam // 2]], both[order[2 * lam - 1 - lam // 2]]
+    noise.room = noise.improved = 0
+    if high == inf:
+        return
+    centre = 0.25 * low + 0.5 * both[order[lam]] + 0.25 * high
+    if noise.height == inf:  # from above, so that one lucky generation does not set `lowest`
+        noise.height = noise.mark = noise.centre = high
+    noise.improved, noise.centre = int(centre < noise.centre), centre
+    noise.height += lam / (lam + _MEMORY) * (centre - noise.height)
+    noise.lowest = min(noise.lowest, noise.height)
+    noise.room = int(noise.height - noise.lowest < _PRICE * min(1.0, share(noise)) * (high - low))
+    if noise.height < noise.mark - (high - low):  # progress, so older means count for less
+        noise.mark, noise.count = noise.height, noise.count // 2
+
+
+@kernel
+def follow_mean(noise: Noise, mean: Floats, lam: int) -> None:
     """Where noise holds a run back, its mean wanders around the minimum, and the average of many
     means is far closer. Weights that grow linearly forget the way there."""
-    noise.count = noise.count + 1 if stalled else 0
-    rate = 2.0 / (noise.count + 1) if stalled else 1.0
+    noise.count = noise.count + lam if share(noise) > AUDIBLE else 0
+    rate = 2.0 * lam / max(noise.count, 2 * lam)
     axpby(rate, mean, 1.0 - rate, noise.average)
+
+
+@kernel
+def needs_longer_steps(noise: Noise, widest: float) -> bool:
+    """Whether noise decides the ranking, and longer steps may change that. Once they have made the
+    values worse by a part of the noise, they reach whatever shape there is: longer ones would only
+    leave it, for a plateau or a wall."""
+    return noise.measure > 0.0 and noise.room != 0 and widest < _WIDEST

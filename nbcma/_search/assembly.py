@@ -179,7 +179,8 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
     batch.low = batch.quartile = batch.median = batch.high = run.tally.best_f = inf
     record.earlier = record.best_f = record.least_sigma = record.recent[:] = inf
     record.max_creep = record.max_crawl = inf
-    record.max_idle = record.max_gap = run.noise.level = inf
+    record.max_idle = record.max_gap = inf
+    run.noise.level = run.noise.height = run.noise.lowest = inf
     record.max_condition, run.pause = _MAX_CONDITION, UNLIMITED
     record.continuous[:n] = ~space.integer[space.free]
     if space.mapped:

@@ -12,6 +12,7 @@ from .lqcma import LQCMA
 from .lra import LRACMA
 from .mapcma import MAPCMA
 from .nes import NES
+from .noisy import NoisyCMA
 from .psa import PSACMA
 from .rankmu import RankMu
 from .sepcma import SepCMA
@@ -20,7 +21,7 @@ from .xnes import XNES
 # Pickles of release 0.1 look for the settings classes here.
 __all__ = [
     "AUTO", "BCMA", "CMA", "DDCMA", "LMMA", "LQCMA", "LRACMA", "MAPCMA", "METHODS", "NES", "PSACMA",
-    "VARIANTS", "XNES", "Method", "RankMu", "SepCMA", "Variant", "resolve",
+    "VARIANTS", "XNES", "Method", "RankMu", "SepCMA", "Variant", "for_runs", "resolve",
 ]  # fmt: skip
 
 VARIANTS: dict[str, Variant] = {
@@ -44,6 +45,11 @@ AUTO = "auto"  # no variant of its own: the search chooses among the others
 
 
 _BY_NAME = {name: METHODS[type(settings)](settings) for name, settings in VARIANTS.items()}
+
+
+def for_runs(method: Method[Any], noise: bool) -> Method[Any]:
+    """Under noise the default variant has an update of its own. All others keep theirs."""
+    return resolve(NoisyCMA()) if noise and method.settings == VARIANTS["cma"] else method
 
 
 def resolve(variant: Any) -> Method[Any]:

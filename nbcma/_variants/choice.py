@@ -6,10 +6,9 @@ SURE = "cma"  # the variant that returns to where another has ended,
 ROUND = 100  # with up to so many variables
 
 
-def choose(n: int, popsize: int, separable: bool, plain: bool) -> str:
-    """A plain problem has neither noise nor constraints."""
+def choose(n: int, popsize: int, separable: bool, noisy: bool, constrained: bool) -> str:
     if n > MATRIX:
         return "sep-cma" if separable or 2 * popsize >= n else "lm-ma"
-    if n > MODEL:
+    if n > MODEL and not noisy:
         return "dd-cma"
-    return "lq-cma" if plain else "cma"
+    return "cma" if noisy or constrained else "lq-cma"

@@ -97,6 +97,7 @@ def update(run: Run) -> None:
     if dist.stale == 0:
         _unit_determinant(dist)
     rates.pace = max(_SLOWEST_PACE, min(own.eta_mean, eta))
+    run.noise.measure = 0.0  # its rates answer noise; longer steps would lose it before they fall
 
 
 class LraMethod(Method[LRACMA], of=LRACMA):
