@@ -39,8 +39,8 @@ class Portfolio:
 
     def method(self, settings: Settings) -> Method[Any]:
         """For the next run."""
-        plain = not (settings.noise or settings.constraints)
-        name = choice.choose(settings.space.n, settings.popsize, self.separable, plain)
+        n, constrained = settings.space.n, bool(settings.constraints)
+        name = choice.choose(n, settings.popsize, self.separable, settings.noise, constrained)
         self.use(name)
         return resolve(name)
 

@@ -19,7 +19,7 @@ from .._native.calls import direct
 from .._native.clock import clock
 from .._native.jit import Floats, Words, compiled
 from .._problem.settings import Settings
-from .._variants import Method, choice, resolve
+from .._variants import Method, choice, for_runs, resolve
 from . import assembly, feasibility, mapping, phases, runs
 from .course import BEGIN, EXPLORE, FTARGET, PROJECT, RESTART, REVIEW, RUN, STOPS, Course
 from .injection import inject, match_rows
@@ -44,8 +44,8 @@ class Finder:
 class Search:
     def __init__(self, settings: Settings, words: Words) -> None:
         self.given = self.settings = settings  # they differ once "auto" has noticed noise
-        self.method: Method[Any] = settings.method
-        self.run = run = assembly.blank_run(settings, settings.method, settings.popsize)
+        self.method: Method[Any] = for_runs(settings.method, settings.noise)
+        self.run = run = assembly.blank_run(settings, self.method, settings.popsize)
         self.course = course = assembly.blank_course(settings)
         self.adapted = tuple(self.method.adapted(run))  # the variant's columns of the history
         self.portfolio, self.log = Portfolio(), Log()
@@ -278,6 +278,7 @@ class Search:
         """Make the run that `course.start` describes the current one."""
         settings, course, start, old = self.settings, self.course, self.course.start, self.run
         method = self.portfolio.method(settings) if settings.auto else settings.method
+        method = for_runs(method, settings.noise)
         helped = start.role == RETURN or (start.role == FOLLOW_UP and method.collapses)
         if helped and settings.limits.ftarget == -inf:
             method = (
