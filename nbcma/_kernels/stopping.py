@@ -96,7 +96,6 @@ class Record(Structure):
     trail: Table = saved("stop.trail")
     trail_size: int = saved("stop.trail_size")
     trail_next: int = saved("stop.trail_next")
-    stalled: int = saved("stop.stalled")  # whether the trail last showed no clear progress
     behind: int = saved("stop.outdone")  # generations in a row that came hardly nearer `earlier`
     behind_from: float = saved("stop.outdone_from")  # the median when they began
 
@@ -227,7 +226,6 @@ def watch_progress(record: Record, n: int, batch: Batch, pace: float) -> None:
         for k in range(2 * third):
             trail[row, k] = trail[row, k + third]
     record.trail_size = 2 * third
-    record.stalled = int(wins < _CLEAR * third * third)
     idle = record.age - record.best_age > max(0.5 * window, record.endurance)
     if 2 * wins <= third * third and idle and not record.report:
         record.report = STAGNATION

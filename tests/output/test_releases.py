@@ -160,6 +160,7 @@ def test_format_2_resumes(name, path):
     with np.load(FILES / f"format2-{name}.npz") as old, np.load(path) as new:
         replaced = "verdict.", "probes.", "ends.started", "course.follow_up", "restarts.popsize"
         replaced += "lagrangian.claimed", "lagrangian.retested"  # by the confirmation's own state
+        replaced += ("stop.stalled",)  # by the noise handling's own test of progress
         assert {key for key in old if not key.startswith(replaced)} <= new.keys()
         for key in old.keys() & {"mean", "sigma", "factor", "nit", "best_x", "pending"}:
             assert_array_equal(new[key], old[key])
