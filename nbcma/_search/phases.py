@@ -13,6 +13,7 @@ from .._confirm.claim import improved, stands
 from .._confirm.constants import MARGIN, MOVED
 from .._kernels import stopping, tally
 from .._kernels.loop import cost
+from .._kernels.noise import AUDIBLE, share
 from .._kernels.run import Run
 from .._kernels.tally import CONFIRMATION, OTHER, lap, limit_met
 from .._kernels.variables import copy, fill, find_ends
@@ -247,6 +248,8 @@ def _review(course: Course, run: Run) -> None:
             locate(run, own.mean if run.on_penalize else best.best_x, own.stds)
         elif not run.on_penalize:
             best.best_f = run.batch.low
+            if course.role == FOLLOW_UP and share(run.noise) > AUDIBLE:
+                own.verdict = rule.NO_CLAIM  # it began at a probe whose value may have been luck
     if course.role < FOLLOW_UP:
         schedule.level = min(schedule.level, run.batch.median)
     again = course.role >= FOLLOW_UP
