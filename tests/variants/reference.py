@@ -396,3 +396,52 @@ class LimitedMemory(Chapter):
             if j < self.k:
                 c = 1 / (1.5**j * n)
                 self.L = ((1 - c) * eye(n) + c * outer(v, v)) @ self.L
+
+
+class Noisy(Active):
+    """The default variant under noise, as docs/noise.md describes it. It takes a whole batch."""
+
+    def __init__(self, m, sigma, lam):
+        super().__init__(m, sigma, lam)
+        self.sigma0, self.least, self.real = sigma, lam, lam
+        self.same = self.other = self.count = self.rises = 0
+        self.height, self.lowest, self.average = None, np.inf, self.m
+        self.widest = 1
+
+    def listen(self, first, second, k):
+        """Returns the points' order, the share of noise, and what the values' level says."""
+        both = np.sort(np.r_[first, second])
+        a, b, lam = both.searchsorted(first), both.searchsorted(second), self.lam
+        self.same += 0.2 * (np.maximum(abs(a - b) - 1, 0)[:k].mean() / lam - self.same)
+        self.other += 0.2 * (abs(a - np.roll(a, -1)).mean() / lam - self.other)
+        share = self.same / (self.other + 1e-9)
+        low, median, high = both[[lam // 2, lam, -1 - lam // 2]]
+        if self.height is None:
+            self.height = self.mark = self.centre = high
+        before, self.centre = self.centre, (low + 2 * median + high) / 4
+        self.height += lam / (lam + 40) * (self.centre - self.height)
+        self.lowest = min(self.lowest, self.height)
+        if self.height < self.mark - (high - low):
+            self.mark, self.count = self.height, self.count // 2
+        room = self.height - self.lowest < 0.5 * min(1, share) * (high - low)
+        return a + b, share, room, self.centre < before
+
+    def tell_all(self, X, values):
+        lam, k = self.lam, len(X) - self.lam
+        keys, share, room, fell = self.listen(values[:lam], np.r_[values[lam:], values[k:lam]], k)
+        self.count = self.count + lam if share > 0.02 else 0
+        self.average = self.average + min(1, 2 * lam / max(self.count, 1)) * (self.m - self.average)
+        # Points with equal sums of ranks share their weights.
+        ties = np.sort(keys)[:, None] == np.sort(keys)
+        self.w, self.w_cov = (ties @ w / ties.sum(axis=1) for w in (self.w, self.w_cov))
+        self.mu = 1 / (self.w @ self.w)
+        self.tell(X[keys.argsort()])
+        rises = room and share > 0.5 + 0.1 * log(lam / self.least) and self.widest < 1e4
+        grows = share > 0.02 and not fell and not (rises and self.widest > 4)
+        most = 32 * (4 + int(3 * log(self.n)))
+        self.real = np.clip(self.real * exp(0.4 if grows else -0.1), self.least, most)
+        self.constants(int(self.real + 0.5))
+        if self.widest > 0.1:
+            self.sigma *= min(sqrt(self.lam / lam), max(1, 1 / self.widest))
+        self.sigma *= 1 + rises * 2 / (self.n + 10)
+        self.widest, self.rises = sqrt(self.cov.diagonal().max()) / self.sigma0, self.rises + rises

@@ -168,3 +168,25 @@ def test_the_thesis_raises_the_rate_to_its_cap_in_a_curved_valley():
         ref.tell(generation(opt, nbcma.functions.rosenbrock)[0])
         assert own(opt).eta_cov == pytest.approx(ref.eta, rel=1e-5)
     assert ref.eta == 1
+
+
+@pytest.mark.parametrize(("n", "lam", "sigma0"), [(2, 6, 0.3), (5, 8, 1e-3), (10, 10, 0.3)])
+def test_noisy(n, lam, sigma0):
+    x0, rng, sizes = np.linspace(0.1, 0.3, n), np.random.default_rng(n), set()
+    opt = nbcma.Optimizer(x0, sigma0, popsize=lam, noise=True, maxfev=1e6, rng=n)
+    ref, run = reference.Noisy(x0, sigma0, lam), run_of(opt)
+    for _ in range(80):
+        X = opt.ask()
+        values = np.array([objective(x) for x in X]) + 10 * rng.normal(size=len(X))
+        ref.chi = run.rates.chi
+        opt.tell(X, values)
+        ref.gap = np.inf if run.dist.stale else 1
+        ref.tell_all(X, values)
+        scale = np.sqrt(np.diag(ref.cov))
+        assert opt.popsize == ref.lam
+        assert_allclose((run.dist.mean[:n] - ref.m) / scale, 0, atol=1e-7)
+        assert_allclose((opt.mean - (ref.average if ref.count else ref.m)) / scale, 0, atol=1e-7)
+        assert_allclose((opt.cov - ref.cov) / np.outer(scale, scale), 0, atol=1e-7)
+        sizes.add(ref.lam)
+    assert ref.rises > 0
+    assert len(sizes) > 10
