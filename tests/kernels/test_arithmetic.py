@@ -127,7 +127,7 @@ def test_noise_measure_matches_its_definition(lam, seed):
     run, again = run_of(nbcma.Optimizer([0], 1, popsize=lam, noise=True)), again[:2]
     run.batch.values[: lam + 2], run.batch.end = np.r_[first, again], lam + 2
     compiled(rank_twice)(run.noise, run.batch)
-    measure, keys = run.noise.measure / 0.3, run.batch.keys
+    measure, keys = run.noise.measure / 0.3, run.batch.keys[:lam]
     ranks = stats.rankdata(np.c_[first, np.r_[again, first[2:]]], "ordinal").reshape(lam, 2)
 
     def limit(rank):
