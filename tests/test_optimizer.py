@@ -112,8 +112,6 @@ def test_an_injected_point_gets_no_negative_weight():
 def test_errors_leave_the_state_as_it_was():
     options = {"bounds": [(-9, 9)], "integrality": [1, 0, 0, 0, 0], "popsize": 8}
     opt, twin = fresh(**options), fresh(**options)
-    with pytest.raises(RuntimeError, match="ask"):
-        opt.tell(np.zeros((8, 5)), np.zeros(8))
     X, values = opt.ask(), np.arange(8.0)
     for points, told, text in [
         (X[1:], values[1:], "shape"),

@@ -1,6 +1,6 @@
 """A search's state in the user's coordinates."""
 
-from math import inf, sqrt
+from math import inf
 from textwrap import fill
 from typing import Any
 
@@ -11,7 +11,7 @@ from .._confirm.constants import SHRUNK
 from .._native.jit import Floats, Ints
 from .._search import mapping
 from .._search.course import BEGIN, RESTART
-from .._search.outcomes import RUNNING, named, outcome
+from .._search.outcomes import RUNNING, averages, named, outcome
 from .._search.search import Search
 
 _FIRST = "message success stop fun x nfev nit".split()  # noqa: SIM905
@@ -81,12 +81,8 @@ def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResul
     if stop and np.count_nonzero(undetermined):
         out["message"] += f" The value does not determine {named(undetermined)}."
     final = search.course.final
-    if stop and final.count > 1 and fun == final.f < inf:
-        error = sqrt(final.squares / (final.count - 1) / final.count)
-        out["message"] += f" The mean of {final.count} values at x is {fun:.4g} ± {error:.2g}"
-        out["message"] += (
-            f"; one at x0 was {final.at_x0:.4g}." if final.at_x0 == final.at_x0 else "."
-        )
+    if stop and final.count > 1 and final.nit == tally.nit and final.f < inf:
+        out["message"] += averages(final, fun == final.f)
     if search.settings.space.mapped:
         out["active_mask"] = active = active_mask(search, x)
         if stop and np.count_nonzero(active):

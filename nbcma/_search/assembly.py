@@ -180,7 +180,8 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
     batch.low = batch.quartile = batch.median = batch.high = run.tally.best_f = inf
     record.earlier = record.best_f = record.least_sigma = record.recent[:] = inf
     record.max_creep = record.max_crawl = inf
-    record.max_idle = record.max_gap = run.noise.level = inf
+    record.max_idle = record.max_gap = inf
+    run.noise.level = run.noise.height = run.noise.lowest = inf
     record.max_condition, run.pause = _MAX_CONDITION, UNLIMITED
     record.continuous[:n] = ~space.integer[space.free]
     if space.mapped:
@@ -266,7 +267,7 @@ def blank_run(settings: Settings, method: Method[Any], lam: int) -> Run:
     run.batch.workers, tally, limits = settings.workers, run.tally, settings.limits
     tally.maxfev, tally.maxiter, tally.ftarget = limits.maxfev, limits.maxiter, limits.ftarget
     if settings.noise and settings.ends:  # `loop.cost` holds back one more
-        tally.reserve = min(phases.averaged(limits.maxfev) - 1, limits.maxfev // 20)
+        tally.reserve = min(2 * phases.averaged(limits.maxfev) - 1, limits.maxfev // 20)
     elif settings.hessian:  # twice over, as the first axes may have to be turned
         tally.reserve = min(2 * settings.space.n * (settings.space.n + 8), limits.maxfev // 2)
     for name in ("equal", "source", "sign", "limit") if settings.constraints else ():

@@ -1,6 +1,6 @@
 """The state of a search outside its current run: its phase, and what each phase keeps."""
 
-from math import inf, nan
+from math import inf, nan, sqrt
 
 from .._confirm.constants import MOST_AXES
 from .._confirm.rule import CLOSE, NO_CLAIM, Confirmation
@@ -36,7 +36,12 @@ class Final(Structure):
     f: float = saved("ends.final_f")  # their mean
     squares: float = saved("ends.squares")  # and the sum of their squared deviations
     maxcv: float = saved("ends.final_maxcv")
-    at_x0: float = saved("ends.at_x0")
+    at_x0: float = saved("ends.at_x0")  # the mean of the values there
+    repeats: int = saved("ends.repeats")  # of x0, where noise leaves it in doubt which is better
+
+
+def standard_error(final: Final) -> float:
+    return sqrt(final.squares / (final.count - 1) / final.count) if final.count > 1 else inf
 
 
 @structure

@@ -80,7 +80,13 @@ class _Measure:
         steps, slopes, normals = ((A[1::2] - A[:-1:2]) / 2 for A in (X, values, G))
         active = (penalty.equal != 0) | (penalty.gamma + penalty.omega * G[-1] > 0)
         active &= normals.any(axis=0)
-        return values[1::2] + values[:-1:2] - 2 * values[-1], steps, slopes, normals[:, active], active
+        return (
+            values[1::2] + values[:-1:2] - 2 * values[-1],
+            steps,
+            slopes,
+            normals[:, active],
+            active,
+        )
 
     def __call__(self, held: Mask) -> Floats | None:
         """With these variables held. None unless the values are those of a bowl."""
@@ -97,7 +103,9 @@ class _Measure:
             _, _, slopes, normals, active = self._axes(made)
             if np.isfinite(slopes).all():
                 sizes = np.linalg.norm(normals, axis=0)
-                made.run.penalty.gamma[active] -= np.linalg.lstsq(normals / sizes, slopes, rcond=_RANK)[0] / sizes
+                made.run.penalty.gamma[active] -= (
+                    np.linalg.lstsq(normals / sizes, slopes, rcond=_RANK)[0] / sizes
+                )
         probes.count = compiled(bowl.begin)(own.bowl, made.run)
         while probes.count and own.bowl.stage < bowl.BOTTOM:
             self._round(made)

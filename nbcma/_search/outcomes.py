@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._confirm import rule
-from .course import Course
+from .course import Course, Final, standard_error
 
 OUTCOMES = {
     "ftarget": (0, "Reached ftarget."),
@@ -74,3 +74,12 @@ def outcome(stop: str, course: Course, ftarget: float) -> dict[str, Any]:
     if confirmed and ftarget > -inf:
         message += " ftarget was not reached: try restarts, or a smaller ftol and xtol."
     return {"success": bool(course.success), "status": status, "message": message, "stop": stop}
+
+
+def averages(final: Final, better: bool) -> str:
+    """What the noise has let a search achieve. Unless its end is `better`, x0 is the answer."""
+    start = f", beside {final.at_x0:.4g} at x0" if final.at_x0 < inf else ""
+    mean = f"{final.f:.4g} ± {standard_error(final):.2g}{start}"
+    if better:
+        return f" The mean of {final.count} values at x is {mean}."
+    return f" The search ended at a mean of {mean}, so x is x0. Try a smaller sigma0."

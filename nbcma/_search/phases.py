@@ -5,7 +5,7 @@ start → first steps → (explore) → begin → run → (project) → review �
 A review leads to probes, to a further run or to "restart", where a search without one ends.
 """
 
-from math import inf
+from math import inf, sqrt
 
 from .._checks import UNLIMITED
 from .._confirm import rule
@@ -13,6 +13,7 @@ from .._confirm.claim import improved, stands
 from .._confirm.constants import MARGIN, MOVED
 from .._kernels import stopping, tally
 from .._kernels.loop import cost
+from .._kernels.noise import AUDIBLE, share
 from .._kernels.random import seed_words
 from .._kernels.run import Run
 from .._kernels.tally import CONFIRMATION, OTHER, lap, limit_met
@@ -161,8 +162,9 @@ def ask(course: Course, run: Run) -> None:
     batch.start, batch.cursor, batch.end = 0, 0, 1
     if course.final.due:
         batch.end = min(course.final.due, batch.lam)
+        at_x = course.final.count < course.final.wanted
         for row in range(batch.end):
-            copy(course.final.x, batch.X[row])
+            copy(course.final.x if at_x else course.variables.x0, batch.X[row])
     elif course.phase == START:
         copy(course.variables.x0, batch.X[0])
     elif course.phase == FIRST_STEPS:
@@ -188,7 +190,12 @@ def take(course: Course, run: Run) -> None:
     """Take the counted values of the points that `ask` has chosen."""
     batch, final, probes, own = run.batch, course.final, course.probes, course.confirmation
     course.probed = 0 if final.due or course.phase == START else batch.end
-    if final.due:
+    if final.due and final.count >= final.wanted:
+        for row in range(batch.end):
+            final.repeats += 1
+            final.at_x0 += (batch.values[row] - final.at_x0) / (final.repeats + 1)
+        final.due = 0
+    elif final.due:
         for row in range(batch.end):  # Welford's method
             f = run.penalty.merits[row] if run.on_penalize else batch.values[row]
             final.count, change = final.count + 1, f - final.f
@@ -257,6 +264,8 @@ def _review(course: Course, run: Run) -> None:
             locate(run, own.mean if run.on_penalize else best.best_x, own.stds)
         elif not run.on_penalize:
             best.best_f = run.batch.low
+            if course.role == FOLLOW_UP and share(run.noise) > AUDIBLE:
+                own.verdict = rule.NO_CLAIM  # it began at a probe whose value may have been luck
     if course.role < FOLLOW_UP:
         schedule.level = min(schedule.level, run.batch.median)
     again = course.role >= FOLLOW_UP
@@ -363,7 +372,11 @@ def decide(course: Course, run: Run) -> None:
         final.wanted = averaged(best.nfev) if stays else 1
         if not run.on_compare:
             locate(run, final.x, own.stds)
-    final.due = min(final.wanted - final.count, best.maxfev - best.nfev) * (final.nit == best.nit)
+    left = final.wanted - final.count
+    if not left and final.count > 1 and not run.on_penalize:
+        doubt = final.at_x0 < final.f + 2 * sqrt(final.squares / final.count)
+        left = (final.wanted - final.repeats) * (doubt or final.repeats > 0)
+    final.due = max(0, min(left, best.maxfev - best.nfev)) * (final.nit == best.nit)
     if final.due:
         for k in range(4 if batch.end and course.phase == RUN else 0):
             best.rng[k] = batch.rng_before[k]

@@ -19,9 +19,20 @@ from .._native.calls import direct
 from .._native.clock import clock
 from .._native.jit import Floats, compiled
 from .._problem.settings import Settings
-from .._variants import Method
+from .._variants import Method, for_runs
 from . import assembly, feasibility, mapping, phases, restarts, runs
-from .course import BEGIN, EXPLORE, FTARGET, PROJECT, RESTART, REVIEW, RUN, STOPS, Course
+from .course import (
+    BEGIN,
+    EXPLORE,
+    FTARGET,
+    PROJECT,
+    RESTART,
+    REVIEW,
+    RUN,
+    STOPS,
+    Course,
+    standard_error,
+)
 from .found import Finder, Minima
 from .injection import inject, match_rows
 from .portfolio import Portfolio
@@ -35,8 +46,8 @@ Loop = Callable[[Course, Run, int], bool]
 class Search:
     def __init__(self, settings: Settings, seed: int) -> None:
         self.given = self.settings = settings  # they differ once "auto" has noticed noise
-        self.method: Method[Any] = settings.method
-        self.run = run = assembly.blank_run(settings, settings.method, settings.popsize)
+        self.method: Method[Any] = for_runs(settings.method, settings.noise)
+        self.run = run = assembly.blank_run(settings, self.method, settings.popsize)
         self.course = course = assembly.blank_course(settings)
         self.adapted = tuple(self.method.adapted(run))  # the variant's columns of the history
         self.portfolio, self.log, self.minima = Portfolio(), Log(), Minima()
@@ -267,7 +278,7 @@ class Search:
         """Make the run that `course.start` describes the current one."""
         settings, course, start, old = self.settings, self.course, self.course.start, self.run
         method = self.portfolio.method(settings) if settings.auto else settings.method
-        method = assembly.method_for(settings, method, start.role)
+        method = assembly.method_for(settings, for_runs(method, settings.noise), start.role)
         try:
             run = assembly.blank_run(settings, method, start.popsize)
         except (ValueError, MemoryError):  # a population that cannot grow stays
@@ -330,6 +341,8 @@ class Search:
         final, claim = course.final, course.confirmation.claim
         direct(phases.answer)(course, self.run)
         if self.settings.noise and final.nit == tally.nit and final.count and final.f < inf:
+            if final.repeats and final.at_x0 < final.f - 3 * standard_error(final):
+                return self.settings.space.x0.copy(), final.at_x0, 0.0
             return final.x.copy(), final.f, final.maxcv
         x, value = course.best_x.copy(), course.best_f
         if not self.settings.constraints:
