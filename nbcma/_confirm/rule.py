@@ -33,6 +33,7 @@ from .claim import (
     stands,
 )
 from .constants import (
+    CHANCE,
     DEPTHS,
     LONG,
     LONGER,
@@ -67,6 +68,7 @@ class Confirmation(Structure):
     agreed: int = saved("confirm.agreed")  # returns to the same value elsewhere
     moved: Ints = saved("confirm.moved")  # the variables in which those differed
     furthest: float = saved("confirm.furthest")  # and by how much of their size
+    chance: float = saved("confirm.chance")  # that stalled runs would have ended so near
     tries: int = saved("confirm.tries")
     runs: int = saved("confirm.runs")
     depth: int = saved("confirm.depth")
@@ -149,8 +151,8 @@ def _came_back(own: Confirmation, variables: Variables, again: bool) -> bool:
     # Elsewhere it may be a valley with a faint slope, which longer steps would show.
     own.agreed += 1
     own.furthest = max(own.furthest * (own.agreed > 1), moved)
-    level = own.agreed > 1 and own.furthest >= SHARE  # or a small region that even long steps find
-    back = moved <= MOVED * own.share or level or (own.agreed > 2 and own.share > SHARE)
+    own.chance = (own.chance if own.agreed > 1 else 1.0) * min(1.0, moved / own.share)
+    back = own.chance <= CHANCE or (own.agreed > 1 and own.furthest >= SHARE)
     for j in range(claim.x.size if back else 0):
         claim.undetermined[j] |= own.moved[j]
     own.share = min(LONGER * own.share, LONGER * SHARE)
@@ -196,7 +198,9 @@ def _go_on(own: Confirmation, variables: Variables, run: Run, probes: Round) -> 
     own.share = MOVED
     for j in range(best.size):
         if variables.real[j] and abs(best[j] - claim.x[j]) > MOVED * abs(best[j]):
-            own.share, claim.width[j], claim.stds[j] = SHARE, 0.0, 0.0
+            own.share, claim.stds[j] = SHARE, 0.0
+            if claim.width[j] > MOVED * abs(claim.x[j]):  # it has left a plateau, and its scale
+                claim.width[j] = 0.0
     _take_best(own, variables, run)
     if not variables.reals:
         probes.count = poll.begin(own.poll, claim, variables, run)

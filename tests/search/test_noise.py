@@ -28,14 +28,14 @@ def test_under_noise_the_answer_is_a_mean(restarts):
     spy = Spy(functions.additive_noise(sphere, 1.0, 0))
     limits = {"maxfev": 20_000, "ftarget": -2, "history": True}
     result = minimize(spy, X0, 2, noise=True, restarts=restarts, rng=0, **limits)
-    assert min(spy.values) < -2 < result.fun == spy.values[-1]
+    assert min(spy.values) < -2 < result.fun == pytest.approx(np.mean(spy.values[-100:]))
     assert not result.success
     assert_array_equal(result.x, spy.points[-1])
     assert sphere(result.x) < 1.5
     if restarts is None:
         assert_array_equal(result.x, result.mean)
         sizes = np.r_[8, result.history.popsize[:-1]]  # each row has that of the next generation
-        assert result.nfev == 2 + np.sum(sizes + 2 + sizes // 20)
+        assert result.nfev == 101 + np.sum(sizes + 2 + sizes // 20)
 
 
 @pytest.mark.parametrize(("condition", "limit"), [(0, 0.01), (3, 0.1)])
