@@ -202,6 +202,18 @@ def overwrite(twin: S, original: S) -> S:
     return twin
 
 
+def transfer(old: Structure, new: Structure) -> None:
+    """Copy all numbers, and the arrays that have the same shape in both."""
+    for name, field in _FIELDS[type(old)].items():
+        value = getattr(old, name)
+        if field.kind in _FIELDS:
+            transfer(value, getattr(new, name))
+        elif field.kind in _NUMBERS:
+            setattr(new, name, value)
+        elif value.shape == getattr(new, name).shape:
+            getattr(new, name)[...] = value
+
+
 def alias(owner: Structure, name: str, other: str) -> None:
     """Make an array that has no memory of its own stand for another one."""
     _, places, origin = owner.__dict__["memory"]

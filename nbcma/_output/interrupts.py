@@ -62,6 +62,13 @@ class Interrupts:
         self._held = True
 
     @contextlib.contextmanager
+    def released(self) -> Iterator[None]:
+        held = self._held
+        self.release()
+        yield
+        self._held = held
+
+    @contextlib.contextmanager
     def guarding(self) -> Iterator[None]:
         if threading.current_thread() is not threading.main_thread():
             yield

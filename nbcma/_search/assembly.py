@@ -256,9 +256,14 @@ def blank_run(settings: Settings, method: Method[Any], lam: int) -> Run:
     key = method, lam, settings.space.n, settings.noise, settings.history
     run = _copy(key, settings, _build, method, lam)
     run.batch.workers = settings.workers
-    for name in ("equal", "source", "sign", "limit") if settings.constraints else ():
-        getattr(run.penalty, name)[:] = getattr(settings.constraints, name)
+    if settings.constraints:
+        set_limits(run, settings)
     return run
+
+
+def set_limits(run: Run, settings: Settings) -> None:
+    for name in "equal", "source", "sign", "limit":
+        getattr(run.penalty, name)[:] = getattr(settings.constraints, name)
 
 
 def blank_course(settings: Settings) -> Course:
