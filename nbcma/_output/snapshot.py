@@ -78,6 +78,7 @@ def _attributes(search: Search) -> Iterator[tuple[str, Any, str]]:
     parts: dict[str, Any] = {
         "probes": search.log,
         "auto": search.portfolio,
+        "gauge": search.gauge,
         "finder": search.finder,
     }
     for prefix, part in parts.items():
@@ -105,6 +106,7 @@ def capture(search: Search, recorder: Recorder | None) -> Snapshot:
         saved["rng"] = run.batch.rng_before
     if constraints := settings.constraints:
         saved["limit.ctol"] = np.zeros(0) if constraints.ctol is None else constraints.ctol
+        saved["constraints.answers"] = json.dumps(constraints.answers)
         if not settings.ends and (linear := constraints.linear()):
             saved |= dict(zip(("linear.A", "linear.lb", "linear.ub"), linear, strict=True))
     if recorder:
@@ -280,6 +282,11 @@ def _resume(search: Search, saved: Snapshot) -> None:
 def restore(search: Search, saved: Snapshot) -> Recorder | None:
     """Put the saved quantities into a new search with the same set-up. Returns its history."""
     settings, space = search.settings, search.settings.space
+    if settings.constraints and "constraints.answers" in saved:
+        answers = json.loads(take(saved, "constraints.answers", "U"))
+        if answers != settings.constraints.answers:
+            settings.constraints.lay_out(answers)
+            search.resize()
     course = search.course
     _restore_attributes(search, saved)
     if settings.auto and search.portfolio.noisy:
