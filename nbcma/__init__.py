@@ -10,6 +10,7 @@ from ._optimizer import Optimizer
 from ._output import history as _history
 from ._output import plot as _plot
 from ._output.plot import plot
+from ._problem.constraints import OutputConstraint
 from ._profile import profile
 from ._variants import (
     BCMA,
@@ -41,5 +42,6 @@ def __getattr__(name: str) -> _Any:
 __version__ = "0.4.0"
 __all__ = [
     "BCMA", "CMA", "DDCMA", "LMMA", "LQCMA", "LRACMA", "MAPCMA", "NES", "PSACMA", "XNES",
-    "Optimizer", "RankMu", "SepCMA", "functions", "minimize", "plot", "profile", "warm_start",
+    "Optimizer", "OutputConstraint", "RankMu", "SepCMA", "functions", "minimize", "plot", "profile",
+    "warm_start",
 ]  # fmt: skip

@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import replace
+from functools import partial
 from math import inf, nan
 from time import perf_counter
 
@@ -20,6 +21,7 @@ from ._output.interrupts import Interrupts
 from ._output.progress import Bar, Callback, summary
 from ._output.result import result
 from ._problem.arguments import Arguments, parse
+from ._problem.constraints import Row
 from ._problem.objective import Objective
 from ._search.course import CALLBACK, MAXTIME, START
 from ._search.cycle import cycle
@@ -58,6 +60,8 @@ class Call:
         failures.nfev, failures.far = lambda: search.run.tally.nfev, search.far
         self._recorder: Recorder | None = None
         self._interrupts = Interrupts()
+        if constraints := settings.constraints:
+            objective.outputs, constraints.guard = constraints.outputs, self._interrupts.released
 
     def run(self, profiling: bool = False) -> OptimizeResult:
         search, saver = self.search, self._saver
@@ -131,7 +135,7 @@ class Call:
         flight.recall()
         if saver:
             saver.flight = flight
-        loop = Immediate(search, flight, pool, self._interrupts)
+        loop = Immediate(search, flight, pool, self._interrupts, self._objective.failures)
         while True:
             self._times_out(perf_counter())
             if not search.stop:
@@ -175,7 +179,7 @@ class Call:
             self.search.cycle(step, seconds, self._pause)
         except Exception as error:
             batch, failures = self.search.run.batch, self._objective.failures
-            if batch.cursor >= batch.end:  # the callback's
+            if batch.cursor >= batch.end:  # the callback's, or that of a constraint alone
                 raise
             batch.values[batch.cursor] = failures.value(error, batch.X[batch.cursor])
             self.search.run.penalty.C[batch.cursor : batch.cursor + 1] = nan
@@ -185,16 +189,21 @@ class Call:
         """Ask, evaluate and tell at least once. x0 goes alone, as it may compile the objective."""
         search, objective, interrupts = self.search, self._objective, self._interrupts
         started, profiling = search.course.phase != START, search.run.tally.profiling
+        constraints, rows = search.settings.constraints, list[Row]()
         while True:
             X = search.ask()
             if profiling:
                 lap(search.run.tally, OTHER)
             interrupts.release()
-            values = objective(X)
+            if constraints:
+                pairs = objective(X, partial(constraints.complete, objective.failures))
+                values, rows = map(list, zip(*pairs, strict=True))
+            else:
+                values = objective(X)
             interrupts.hold()
             if profiling:
                 lap(search.run.tally, OBJECTIVE)
-            search.tell(values)
+            search.tell(values, rows)
             if search.stop or not started or perf_counter() >= until:
                 return
 

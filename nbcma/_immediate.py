@@ -3,14 +3,17 @@
 import contextlib
 from dataclasses import replace
 from time import perf_counter
+from typing import Any
 
 from ._kernels.tally import OBJECTIVE, lap
 from ._output.interrupts import Interrupts
+from ._problem.failures import Failures
 from ._problem.settings import Settings
 from ._search.assembly import plan
 from ._search.flight import Flight
 from ._search.search import Search
 from ._workers.pool import Pool
+from ._workers.task import Raised
 
 _AT_ONCE = "ftarget", "callback", "maxtime"  # stops that wait for no point in flight
 # The others wait until a point has had this many times the longest time so far, and a second.
@@ -31,9 +34,11 @@ def filling(settings: Settings) -> Settings:
 
 
 class Immediate:
-    def __init__(self, search: Search, flight: Flight, pool: Pool, interrupts: Interrupts) -> None:
+    def __init__(
+        self, search: Search, flight: Flight, pool: Pool, interrupts: Interrupts, failures: Failures
+    ) -> None:
         self._search, self._flight, self._pool = search, flight, pool
-        self._interrupts = interrupts
+        self._interrupts, self._failures = interrupts, failures
         self._began: dict[int, float] = {}  # of the jobs in flight
         self._longest = 0.0
 
@@ -58,9 +63,12 @@ class Immediate:
         if self._search.run.tally.profiling:
             lap(self._search.run.tally, OBJECTIVE)
         # The values that came along with an error are kept.
-        for job, outcome in sorted(ended, key=lambda pair: not isinstance(pair[1], float)):
+        for job, outcome in sorted(ended, key=lambda pair: isinstance(pair[1], Raised)):
             self._longest = max(self._longest, perf_counter() - self._began.pop(job.number))
-            self._flight.tell(job.x[None], [self._pool.value(job, outcome)])
+            value: Any = self._pool.value(job, outcome)
+            if constraints := self._search.settings.constraints:
+                value, row = constraints.complete(self._failures, job.x, value)
+            self._flight.tell(job.x[None], [value], [row] if constraints else [])
 
     def lingering(self) -> bool:
         """Once the search has stopped: take a point in flight, if any is worth waiting for."""

@@ -14,7 +14,8 @@ from ._native.jit import Floats
 from ._output import archive, migration, result, snapshot
 from ._output.history import Recorder
 from ._problem.arguments import parse
-from ._problem.objective import as_values
+from ._problem.constraints import Row
+from ._problem.objective import as_outputs, as_values
 from ._search import mapping
 from ._search.flight import Flight
 from ._search.search import Search
@@ -95,8 +96,11 @@ class Optimizer:
         self._flight = self._flight or Flight(search)
         return self._flight.ask(k)
 
-    def tell(self, X: ArrayLike, values: ArrayLike) -> None:
-        """Learn from the last batch. Its rows may come in any order, and any may be replaced."""
+    def tell(self, X: ArrayLike, values: ArrayLike, outputs: Any = None) -> None:
+        """Learn from the last batch. Its rows may come in any order, and any may be replaced.
+
+        With an `OutputConstraint`, `outputs` has a row for each point.
+        """
         if self._flight:
             points = np.atleast_2d(_checks.floats("X", X))
             if points.ndim > 2 or points.shape[1] != self._search.settings.space.x0.size:
@@ -104,12 +108,26 @@ class Optimizer:
                     f"X must have a row like those of ask for each point, got shape {points.shape}"
                 )
             single = np.ndim(X) == 1 and not np.iterable(values)
-            self._flight.tell(points, as_values([values] if single else values, len(points)))
+            numbers = as_values([values] if single else values, len(points))
+            outputs = [outputs] if single and outputs is not None else outputs
+            self._flight.tell(points, numbers, self._rows(points, outputs))
         else:
-            self._tell_batch(X, values)
+            self._tell_batch(X, values, outputs)
         self.__dict__["popsize"] = self._search.run.batch.lam
 
-    def _tell_batch(self, X: ArrayLike, values: ArrayLike) -> None:
+    def _rows(self, points: Floats, outputs: Any) -> list[Row]:
+        constraints = self._search.settings.constraints
+        if (outputs is not None) != bool(constraints and constraints.outputs):
+            raise TypeError("tell takes outputs if, and only if, there is an OutputConstraint")
+        if not constraints:
+            return []
+        if outputs is None:
+            return [constraints.at(x) for x in points]
+        if not np.iterable(outputs) or len(rows := list(outputs)) != len(points):
+            raise ValueError(f"outputs must hold one row per point ({len(points)})")
+        return [constraints.at(x, as_outputs(row)) for x, row in zip(points, rows, strict=True)]
+
+    def _tell_batch(self, X: ArrayLike, values: ArrayLike, outputs: Any) -> None:
         search = self._search
         if not search.run.batch.end:
             raise RuntimeError("tell needs a batch: call ask before each tell")
@@ -120,7 +138,8 @@ class Optimizer:
                 f"X must have the shape {asked.shape} that ask gave, got {points.shape}"
             )
         changed = points.tobytes() != asked.tobytes()
-        search.tell(as_values(values, len(asked)), points if changed else None)
+        numbers = as_values(values, len(asked))
+        search.tell(numbers, self._rows(points, outputs), points if changed else None)
 
     @property
     def stop(self) -> str | None:

@@ -57,7 +57,7 @@ def parse(given: Arguments, ends: bool) -> Settings:
         Limits.parse(given["maxfev"], given["maxiter"], given["ftarget"], xtol, ftol, timed),
         Restarts.parse(given["restarts"], given["max_restarts"]),
         _checks.flag("noise", given["noise"]),
-        Constraints.parse(given["constraints"], given["ctol"], space),
+        Constraints.parse(given["constraints"], given["ctol"], space, given.get("catch", ())),
         ends,
         history=history and ends,
     )

@@ -3,12 +3,12 @@
 import reprlib
 import traceback
 from collections.abc import Callable
-from math import nan
 from typing import Any
 
 from .._native.jit import Floats
 
 DOMAIN = ArithmeticError, ValueError, RuntimeWarning  # the last if warnings are errors
+FAILED = float("nan")  # the value of an evaluation that has raised, known by its identity
 _LONGEST = 1000  # characters of an error in a result's message
 
 
@@ -48,7 +48,7 @@ class Failures:
     def value(self, error: Exception, x: Floats) -> float:
         """Of an evaluation that has raised. An error that may not be caught is raised again."""
         if self.excuses(error, x):
-            return nan
+            return FAILED
         if not isinstance(error, self.kinds):
             self.culprit = x.copy()
             raise error
@@ -64,4 +64,4 @@ class Failures:
         if not (self._counted or self._recent):
             self.first = "".join(traceback.format_exception_only(error)).strip()[:_LONGEST]
         self._recent += 1
-        return nan
+        return FAILED

@@ -3,17 +3,23 @@
 import functools
 import inspect
 import reprlib
-from collections.abc import Callable
-from math import inf, nan
+from collections.abc import Callable, Iterable
+from math import inf
 from typing import Any
 
 import numpy as np
 from numba.extending import is_jitted
+from numpy.typing import NDArray
 
+from .. import _checks
 from .._native import interpreter, overloads
 from .._native.jit import Floats
-from .failures import Failures
+from .failures import FAILED, Failures
 from .streams import Noisy
+
+Pair = tuple[float, NDArray[Any] | None]  # a value and its outputs
+Outcome = float | Pair
+_PAIR = "with an OutputConstraint, fun must return"
 
 
 def as_value(value: Any) -> float:
@@ -35,7 +41,34 @@ def as_value(value: Any) -> float:
     shape = tuple(getattr(value, "shape", ()))
     kind = type(value).__name__ + (f" of shape {shape}" if shape else "")
     error = ValueError if isinstance(value, list | tuple) or shape else TypeError
-    raise error(f"the objective must return one real number, got {reprlib.repr(value)} ({kind})")
+    hint = ". Outputs need an OutputConstraint" * (type(value) is tuple and len(value) == 2)
+    raise error(
+        f"the objective must return one real number, got {reprlib.repr(value)} ({kind}){hint}"
+    )
+
+
+def as_numbers(name: str, given: Any) -> NDArray[Any]:
+    """A flat copy, in which True and False stay what they are."""
+    if given is None:
+        raise TypeError(f"{name} must hold real numbers, got None")
+    numbers = _checks.floats(name, given).reshape(-1)
+    answers = 0.0 in (values := numbers.tolist()) or 1.0 in values
+    return np.array(given, object).reshape(-1) if answers else numbers
+
+
+def as_outputs(given: Any) -> NDArray[Any] | None:
+    """None stands for any number of NaN, and so does a single one."""
+    outputs = None if given is None else as_numbers("the outputs", given)
+    return None if outputs is None or (outputs.size == 1 and outputs[0] != outputs[0]) else outputs
+
+
+def as_pair(returned: Any) -> Pair:
+    """Of an objective with outputs. One that has failed may return NaN or inf alone."""
+    if isinstance(returned, tuple | list) and len(returned) == 2:
+        return as_value(returned[0]), as_outputs(returned[1])
+    if isinstance(returned, float) and not returned < inf:
+        return returned, None
+    raise TypeError(f"{_PAIR} (value, outputs), got {reprlib.repr(returned)}")
 
 
 def as_values(values: Any, count: int) -> list[float] | Floats:
@@ -73,29 +106,32 @@ class Objective:
         self.given = fun, args if isinstance(args, tuple) else (args,)
         self.fun, self.args = unwrap(*self.given)
         self.vectorized, self.failures = vectorized, Failures(catch)
-        self.spread: Callable[[Floats], list[float]] | None = None  # set while workers are up
+        self.spread: Callable[[Floats], list[Outcome]] | None = None  # set while workers are up
+        self.outputs = False  # whether it returns them
 
-    def __call__(self, X: Floats) -> list[float] | Floats:
-        """The values of the rows of X. The objective gets a copy, which is its to edit or keep."""
-        fun, args = self.fun, self.args
-        if self.vectorized:
-            return self._batch(X)
-        if self.spread:
-            return self.spread(X)
-        values: list[float] = []
-        for x in X.copy():
-            try:
-                value = fun(x, *args)
-            except Exception as error:
-                value = self.failures.value(error, X[len(values)])
-            try:  # a value that is no number is a bug, not a failed evaluation
-                values.append(value if isinstance(value, float) else as_value(value))
-            except Exception:
-                self.failures.culprit = X[len(values)].copy()
-                raise
-        return values
+    def __call__(self, X: Floats, then: Callable[[Floats, Outcome], Any] | None = None) -> Any:
+        """The outcome of each row of X, or what `then` makes of it. In a serial run that follows
+        each evaluation at once. The objective gets a copy, which is its to edit or keep."""
+        if self.vectorized or self.spread:
+            outcomes = self.spread(X) if self.spread else self._batch(X)
+            return [then(*pair) for pair in zip(X, outcomes, strict=True)] if then else outcomes
+        pairs = zip(X.copy(), X, strict=True)
+        return [then(x, self._one(own, x)) if then else self._one(own, x) for own, x in pairs]
 
-    def _batch(self, X: Floats) -> list[float] | Floats:
+    def _one(self, x: Floats, original: Floats) -> Outcome:
+        try:
+            value = self.fun(x, *self.args)
+        except Exception as error:
+            return self.failures.value(error, original)
+        try:  # a value that is no number is a bug, not a failed evaluation
+            if self.outputs:
+                return as_pair(value)
+            return value if isinstance(value, float) else as_value(value)
+        except Exception:
+            self.failures.culprit = original.copy()
+            raise
+
+    def _batch(self, X: Floats) -> Iterable[Outcome]:
         rows = self.vectorized == "rows"
         points = X.copy() if rows else X.T.copy()
         try:
@@ -105,10 +141,22 @@ class Objective:
         except Exception as error:
             # A far probe may be to blame. Calls for fewer points would go uncounted.
             if any(self.failures.excuses(error, x) for x in X):
-                return [nan] * len(X)
+                return [FAILED] * len(X)
             if isinstance(error, IndexError | ValueError) and hasattr(error, "add_note"):
                 error.add_note(self._layout(X))
             raise
+        if not self.outputs:
+            return self._values(X, returned)
+        if not (isinstance(returned, tuple | list) and len(returned) == 2):
+            raise TypeError(f"{_PAIR} (values, outputs), got {reprlib.repr(returned)}")
+        table = np.array(returned[1], object)
+        if table.shape[:1] != (len(X),) if rows else table.shape[-1:] != (len(X),):
+            layout = "(S, m)" if rows else "(m, S)"
+            raise ValueError(f"{self._layout(X)} Its outputs need {layout}, got {table.shape}.")
+        outputs = map(as_outputs, table if rows else table.T)
+        return zip(self._values(X, returned[0]), outputs, strict=True)
+
+    def _values(self, X: Floats, returned: Any) -> list[float] | Floats:
         if hasattr(returned, "detach"):  # a tensor, which may have a gradient or live on a GPU
             returned = returned.detach().tolist()
         elif isinstance(returned, list | tuple):
@@ -131,11 +179,12 @@ class Objective:
 
     def native(self) -> overloads.Target | None:
         """What the compiled loop needs to call `fun`, if it is sure to call what Python would."""
-        return None if self.vectorized or self.spread else overloads.find(self.fun, self.args)
+        plain = not (self.vectorized or self.spread or self.outputs)
+        return overloads.find(self.fun, self.args) if plain else None
 
     def interpreted(self, size: int) -> overloads.Target | None:
         """The same for a call through the interpreter, if nothing else is to be done around it."""
-        if self.vectorized or self.spread or self.failures.kinds:
+        if self.vectorized or self.spread or self.outputs or self.failures.kinds:
             return None
         fun, args = self.fun, self.args
         return interpreter.interpreted((lambda x: fun(x, *args)) if args else fun, size, as_value)

@@ -8,6 +8,7 @@ Traced steps all lean towards the old mean, which makes some variants diverge. T
 point with the z that it was drawn from (Glasmachers 2013): a little slower, but without that bias.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf, nan
 
@@ -16,9 +17,10 @@ import numpy as np
 from .._kernels.noise import reevaluations
 from .._kernels.variables import TINY
 from .._native.jit import Floats
+from .._problem.constraints import Row
 from .injection import check_point, steps_to
 from .mapping import to_search
-from .procedure import Probed
+from .procedure import Probed, widened
 from .search import Search
 
 # Updates that a point may lag behind. Older ones pull the mean back and make a run fail. With over
@@ -61,6 +63,9 @@ class Flight:
             self._stock = self._tickets()[:waiting] if search.sampling else []
             batch.start = batch.end = 0
             self.ask(len(self._stock) if search.sampling else len(self._required()))
+
+    def _all(self) -> list[Ticket]:
+        return [*self._stock, *(t for same in self._out.values() for t in same), *self._told]
 
     def _m(self) -> int:
         return int(self._search.run.penalty.equal.size)
@@ -132,13 +137,17 @@ class Flight:
             del self._out[next(iter(self._out))]
         return X
 
-    def tell(self, X: Floats, values: Floats | list[float]) -> None:
+    def tell(self, X: Floats, values: Floats | list[float], rows: Sequence[Row]) -> None:
         """Take the values of any points. After an error nothing has changed."""
-        search, constraints = self._search, self._search.settings.constraints
+        search, m = self._search, self._m()
         for i, x in enumerate(X):
             if x.tobytes() not in self._out:
                 check_point(search.settings.space, x, f"X[{i}]")
-        G = constraints(X) if constraints and len(X) else np.zeros((len(X), 0))
+        G = search.tabulate(rows) if rows else np.zeros((len(X), 0))
+        if m != self._m():
+            self._round = widened(self._round, self._m())
+            for ticket in self._all():
+                ticket.g = np.full(self._m(), inf)
         for x, value, g in zip(X, values, G, strict=True):
             self._take(x, value, g)
 
@@ -221,9 +230,8 @@ class Flight:
     def tables(self) -> dict[str, Floats]:
         """Its whole state, for a checkpoint."""
         self._refresh()
-        tickets = [*self._stock, *(t for same in self._out.values() for t in same), *self._told]
         return {
-            "tickets": np.array([np.hstack(list(vars(ticket).values())) for ticket in tickets]),
+            "tickets": np.array([np.hstack(list(vars(ticket).values())) for ticket in self._all()]),
             "counts": np.array([self._updates, self._pairs], float),
             "points": self._points, "round": self._round, "waited": self._waited,
         }  # fmt: skip

@@ -35,6 +35,7 @@ class Log:
     seed: int = 0
     marks: list[int] = field(default_factory=list)  # a checksum of each batch,
     told: list[float] = field(default_factory=list)  # and its values and G, all in a row
+    start: list[float] = field(default_factory=list)  # what it began with, which its points change
 
 
 class Probing:
@@ -45,12 +46,13 @@ class Probing:
         self._procedure: Procedure[Any] | None = None
         self._points: Floats | None = None
         self._pending: Probed | None = None
+        self.result: Any = None  # once it has ended
 
     def _advance(self, procedure: Procedure[Any], probed: Probed | None) -> None:
         try:
             self._points = procedure.send(probed)  # type: ignore[arg-type]  # None starts it
-        except StopIteration:
-            self._points = None
+        except StopIteration as end:
+            self._points, self.result = None, end.value
 
     def _replay(self) -> Procedure[Any]:
         procedure, log, read, width = self._make(), self.log, 0, self._width
@@ -85,6 +87,11 @@ class Probing:
         self.log.marks.append(zlib.crc32(self._points.tobytes()))
         rows = np.column_stack(self._pending) if probed.G.size else self._pending.values
         self.log.told.extend(rows.ravel().tolist())
+
+
+def widened(table: Floats, m: int) -> Floats:
+    """Rows of a value and its g, from before the number of g was known. All of those had failed."""
+    return np.column_stack([table[:, :1], np.full((len(table), m), np.inf)])
 
 
 def along_axes(x: Floats, columns: Ints, coordinates: Floats) -> Floats:

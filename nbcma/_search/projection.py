@@ -4,6 +4,7 @@ Where k constraints meet, one sample in 2^k is feasible, and with an equality ne
 run can converge on a solution without ever having seen it.
 """
 
+from collections.abc import Callable
 from math import inf
 
 import numpy as np
@@ -17,8 +18,9 @@ from .._native.jit import Floats, compiled
 from .._problem.constraints import Constraints
 from .._problem.settings import Settings
 from .._problem.space import Space
+from .feasibility import Gauge
 from .mapping import mean_and_stds
-from .procedure import Procedure, along_axes, reach
+from .procedure import Procedure, along_axes, evaluate, reach
 
 _ITERATIONS = 8
 _NEWTON = 30  # linearizations on the way to a feasible point
@@ -26,6 +28,9 @@ _BLIND = np.logspace(0, 2.5, 50)  # first steps
 _DIFFERENCE = 1e-7  # of a variable's size: about the root of the rounding error
 _ACTIVE = 1e-6  # of the first steps: within it a constraint or a bound holds a point
 _BAND = 1e-6  # of ctol: how closely an equality keeps the value that it aims at
+
+
+Measure = Callable[[Floats], Procedure[Floats]]  # g for rows of points
 
 
 def _shortest(A: Floats, b: Floats) -> Floats | None:
@@ -45,22 +50,21 @@ class Projection:
     """Linearizes the constraints at one point, and projects points near it."""
 
     def __init__(
-        self,
-        constraints: Constraints,
-        space: Space,
-        x: Floats,
-        sizes: Floats,
-        ctol: Floats,
-        aim: Floats,
+        self, constraints: Constraints, space: Space, sizes: Floats, measure: Measure
     ) -> None:
-        """`aim` is the violation, within ctol, that each constraint may keep. A variable without a
-        size stays where it is."""
-        self._constraints, self._space = constraints, space
+        """A variable without a size stays where it is."""
+        self._constraints, self._space, self._measure = constraints, space, measure
         self._real = real = space.free[(~space.integer & (sizes > 0))[space.free]]
-        self._sizes, self.sizes = sizes[real], np.zeros(x.size)  # 0 where a variable cannot move
+        self._sizes, self.sizes = sizes[real], np.zeros(sizes.size)  # 0 where it cannot move
         self.sizes[real] = self._sizes
-        self._g = constraints(x[None])[0]
-        J = self._slopes(x)
+        self._box = np.array([space.low[real], space.high[real]])
+
+    def linearize(self, x: Floats, ctol: Floats, aim: Floats, gauge: Gauge) -> Procedure[None]:
+        """`aim` is the violation, within ctol, that each constraint may keep."""
+        constraints, real = self._constraints, self._real
+        J = yield from self._slopes(x)
+        if constraints.outputs:
+            gauge.note(J, x[real], self._sizes)
         with np.errstate(all="ignore"):
             rounding = 2 * EPS * (abs(J) @ abs(x[real]))
             self._J = J * self._sizes
@@ -73,17 +77,15 @@ class Projection:
         self._upper = upper
         self._table = np.column_stack([lower, upper, self._norms, rounding, constraints.equal])
         self._A = np.vstack([normals, -normals])
-        self._box = np.array([space.low[real], space.high[real]])
 
-    def _slopes(self, x: Floats) -> Floats:
+    def _slopes(self, x: Floats) -> Procedure[Floats]:
         """The Jacobian, by differences to one side where the bounds allow."""
-        space, real, g = self._space, self._real, self._g
+        space, real, (g,) = self._space, self._real, (yield from self._measure(x[None]))
         h = np.minimum(_DIFFERENCE * np.maximum(abs(x), self.sizes), space.width / 2)
         moved = np.where(np.clip(x + h, space.low, space.high) == x + h, x + h, x - h)[real]
-        rows = [
-            self._constraints(along_axes(x, real[k : k + 64], moved[k : k + 64]))
-            for k in range(0, real.size, 64)
-        ]
+        rows = []
+        for part in (slice(k, k + 64) for k in range(0, real.size, 64)):
+            rows.append((yield from self._measure(along_axes(x, real[part], moved[part]))))
         with np.errstate(all="ignore"):
             J = (np.vstack([np.zeros((0, g.size)), *rows]) - g).T / (moved - x[real])
         return np.where(np.isfinite(J), J, 0.0)
@@ -101,14 +103,13 @@ class Projection:
             b = np.concatenate([b, np.where(signs > 0, up[out], -down[out])])
         return step  # where a bound leaves no inside to aim at, clipping may still meet both
 
-    def onto(self, x: Floats, binding: NDArray[np.bool_]) -> Floats:
+    def onto(self, x: Floats, binding: NDArray[np.bool_]) -> Procedure[Floats]:
         """x moved to where the binding inequalities meet."""
         rows = (binding | self._constraints.equal) & (self._norms > 0) & (self._norms < inf)
         norms, x, space = self._norms[rows], x.copy(), self._space
         for _ in range(_ITERATIONS * bool(rows.any())):
-            gaps = np.where(
-                self._constraints.equal, 0.0, self._constraints(x[None])[0] - self._upper
-            )[rows]
+            (g,) = yield from self._measure(x[None])
+            gaps = np.where(self._constraints.equal, 0.0, g - self._upper)[rows]
             if not np.isfinite(gaps).all():
                 break
             step = np.linalg.lstsq(self._J[rows] / norms[:, None], gaps / norms, rcond=1e-6)[0]
@@ -116,12 +117,12 @@ class Projection:
             x = np.clip(x, space.low, space.high)
         return x
 
-    def __call__(self, x: Floats) -> tuple[Floats, bool]:
+    def __call__(self, x: Floats) -> Procedure[tuple[Floats, bool]]:
         """A point near x that is closer to feasible, and whether it is feasible."""
-        best, feasible = self._newton(x.copy(), pinned=False)
+        best, feasible = yield from self._newton(x.copy(), pinned=False)
         if feasible or not self._snap(snapped := best.copy()):
             return best, feasible
-        snapped, feasible = self._newton(snapped, pinned=True)
+        snapped, feasible = yield from self._newton(snapped, pinned=True)
         return snapped if feasible else best, feasible
 
     def _snap(self, x: Floats) -> bool:
@@ -129,12 +130,12 @@ class Projection:
         be feasible, as under the constraint |p| ≤ 0 of a switch that is off."""
         return compiled(snap)(x, self._space.low, self._space.high, _ACTIVE * self.sizes)
 
-    def _newton(self, x: Floats, pinned: bool) -> tuple[Floats, bool]:
+    def _newton(self, x: Floats, pinned: bool) -> Procedure[tuple[Floats, bool]]:
         best, least, b = x.copy(), inf, np.empty(len(self._A))
         for attempt in range(_ITERATIONS):
             if pinned:
                 self._snap(x)
-            g = self._constraints(x[None])[0]
+            (g,) = yield from self._measure(x[None])
             if (distance := compiled(margins)(self._table, g, 4.0**attempt, pinned, b)) < 0:
                 return x, True
             if distance < least:
@@ -148,7 +149,7 @@ class Projection:
         return best, False
 
 
-def _blind(settings: Settings, steps: Floats, ctol: Floats) -> Floats | None:
+def _blind(settings: Settings, steps: Floats, ctol: Floats, measure: Measure) -> Procedure[None]:
     """A feasible point ever further from x0, for constraints that only say yes or no. Every other
     try moves all variables the same way."""
     space, constraints = settings.space, settings.constraints
@@ -159,37 +160,49 @@ def _blind(settings: Settings, steps: Floats, ctol: Floats) -> Floats | None:
         with np.errstate(all="ignore"):
             X = space.x0 + length * steps * np.r_[U, abs(U[:2]), -abs(U[2:])]
             X = np.clip(np.where(space.integer, np.rint(X), X), *box)
-            met = (constraints.violations(constraints(X)) <= ctol).all(axis=1)
+        met = (constraints.violations((yield from measure(X))) <= ctol).all(axis=1)
         if met.any():
-            return np.asarray(X[met.argmax()])
-    return None
+            yield X[met.argmax()][None]
+            return
 
 
-def project(settings: Settings, run: Run, steps: Floats) -> Procedure[None]:
+def outset(run: Run) -> list[float]:
+    """What `project` needs to know of the best point."""
+    tally, standing = run.tally, run.penalty.standing
+    walls = ((standing.amount > 0) & (standing.amount < inf)).any()
+    return [tally.best_f, float(walls), *standing.ctol, *standing.g, *tally.best_x]
+
+
+def project(
+    settings: Settings, run: Run, steps: Floats, start: list[float], gauge: Gauge
+) -> Procedure[None]:
     """Try a finished run's mean, moved onto the feasible set and onto the constraints that bind."""
-    flat, ctol, lost = settings.flat, run.penalty.standing.ctol, run.tally.best_f == inf
+    flat, m, lost, walls = settings.flat, run.penalty.equal.size, start[0] == inf, start[1]
     space, constraints = flat.space, flat.constraints
     assert constraints
-    mean, best = map(settings.space.flatten, (mean_and_stds(run)[0], run.tally.best_x))
+
+    def measure(X: Floats) -> Procedure[Floats]:
+        """Outputs must be paid for."""
+        return (yield from evaluate(X, run.batch.lam)).G if constraints.outputs else constraints(X)
+
+    ctol, g, best = np.split(np.array(start[2:]), [m, 2 * m])
+    mean, best = map(settings.space.flatten, (mean_and_stds(run)[0], best))
+    projection = Projection(constraints, space, steps, measure)
     # A run that has found nothing feasible may sit where the constraints have no slope.
     for x in [mean, space.x0, best] if lost else [mean]:
         for _ in range(_NEWTON):
-            projection = Projection(constraints, space, x, steps, ctol, 0 * ctol)
-            before, (x, feasible) = x, projection(x)
+            yield from projection.linearize(x, ctol, 0 * ctol, gauge)
+            before, (x, feasible) = x, (yield from projection(x))
             if feasible or (x == before).all():
                 break
         if feasible:
             # The best point may have gained by its violations, though it lies further off.
-            g = run.penalty.standing.g
             if not lost and constraints.violations(g).any():
-                projection = Projection(constraints, space, x, steps, ctol, g)
-            binding, met = projection(projection.onto(x, run.penalty.gamma > 0))
+                yield from projection.linearize(x, ctol, g, gauge)
+            binding, met = yield from projection(
+                (yield from projection.onto(x, run.penalty.gamma > 0))
+            )
             yield np.array([x, binding] if met and (binding != x).any() else [x])
             return
-    walls = run.penalty.standing.amount
-    if (
-        lost
-        and ((walls > 0) & (walls < inf)).any()
-        and (x := _blind(flat, steps, ctol)) is not None
-    ):
-        yield x[None]
+    if lost and walls:
+        yield from _blind(flat, steps, ctol, measure)

@@ -4,7 +4,7 @@ The kernels in `phases.py` lead it. This driver adds what they cannot do: it sup
 and runs the phases that are written in Python.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any
@@ -18,14 +18,16 @@ from .._kernels.run import Run
 from .._native.calls import direct
 from .._native.clock import clock
 from .._native.jit import Floats, Words, compiled
+from .._native.structure import tail_of, transfer
+from .._problem.constraints import Row
 from .._problem.settings import Settings
 from .._variants import Method, choice, resolve
 from . import assembly, feasibility, mapping, phases, runs
 from .course import BEGIN, EXPLORE, FTARGET, PROJECT, RESTART, REVIEW, RUN, STOPS, Course
 from .injection import inject, match_rows
 from .portfolio import Portfolio
-from .procedure import Log, Probed, Probing, Procedure
-from .projection import project
+from .procedure import Log, Probed, Probing, Procedure, widened
+from .projection import outset, project
 from .restarts import FIRST, FOLLOW_UP, RETURN, plain_start
 
 Loop = Callable[[Course, Run, int], bool]
@@ -48,7 +50,7 @@ class Search:
         self.run = run = assembly.blank_run(settings, settings.method, settings.popsize)
         self.course = course = assembly.blank_course(settings)
         self.adapted = tuple(self.method.adapted(run))  # the variant's columns of the history
-        self.portfolio, self.log = Portfolio(), Log()
+        self.portfolio, self.log, self.gauge = Portfolio(), Log(), feasibility.Gauge()
         self.finder: Finder | None = None
         self.observer: Callable[[], None] | None = None  # called after each generation
         self.epoch = 0  # counts the runs
@@ -65,6 +67,34 @@ class Search:
             if course.on_survey:
                 course.survey.usable[:] = feasibility.usable(settings, course.variables.steps)
             self.rescale_constraints()
+
+    def resize(self) -> None:
+        """Move into a run and a course that fit the constraints, whose number was a guess."""
+        settings, old, state, log = self.settings, self.run, self.method.state, self.log
+        run = self.run = assembly.blank_run(settings, self.method, self.course.popsize)
+        course, self.course = self.course, assembly.blank_course(settings)
+        transfer(course, self.course)
+        transfer(old, run)
+        if state:
+            transfer(tail_of(old, state), tail_of(run, state))
+        assembly.set_limits(run, settings)
+        run.penalty.G[:] = run.penalty.standing.g[:] = inf
+        told = np.reshape(log.told, (-1, 1 + old.penalty.equal.size))
+        log.told, self._probing = widened(told, run.penalty.equal.size).ravel().tolist(), None
+        log.start, self.gauge = [], feasibility.Gauge()
+        self.rescale_constraints()
+
+    def tabulate(self, rows: Sequence[Row]) -> Floats:
+        """g for what the constraints gave at some points."""
+        constraints = self.settings.constraints
+        assert constraints
+        if constraints.learn(rows):
+            self.resize()
+            if self._in_python:
+                self._procedure().points()
+            g, steps = constraints.table(rows)[0], self.course.variables.steps
+            self.course.survey.usable[:] = feasibility.usable(self.settings, steps, g)
+        return constraints.table(rows)
 
     def give_back(self) -> None:
         assembly.give_back(self.run)
@@ -133,14 +163,18 @@ class Search:
                 self.run.tally.rng[:] = batch.rng_before
             batch.end = 0
 
-    def tell(self, values: Floats | list[float], points: Floats | None = None) -> None:
-        """Take the values of the waiting points, or of `points` if those were changed."""
-        run, batch, constraints = self.run, self.run.batch, self.settings.constraints
-        rows: slice | list[int] = slice(batch.start, batch.end)
+    def tell(
+        self, values: Floats | list[float], told: Sequence[Row] = (), points: Floats | None = None
+    ) -> None:
+        """Take the values and constraints of the waiting points, or of `points` if those were
+        changed."""
+        rows: slice | list[int] = slice(self.run.batch.start, self.run.batch.end)
         if points is not None:
-            rows, foreign = match_rows(run, self.settings.space, points)
-        if constraints:  # the last thing that can fail
-            run.penalty.G[rows] = constraints(batch.X[rows] if points is None else points)
+            rows, foreign = match_rows(self.run, self.settings.space, points)
+        if told:  # the last thing that can fail, and it may replace the run
+            G = self.tabulate(told)
+            self.run.penalty.G[rows] = G
+        run, batch = self.run, self.run.batch
         if points is not None and isinstance(rows, list):
             for i in foreign:
                 inject(run, self.method, rows[i], points[i])
@@ -221,6 +255,8 @@ class Search:
         while True:
             if self._in_python and not self._next_points():
                 continue
+            if self.gauge.stale:
+                self.rescale_constraints()
             self._decide(course, self.run)
             if course.auto and course.confirmation.verdict == NOISY and not self.settings.noise:
                 self.portfolio.noisy, course.confirmation.verdict = True, NO_CLAIM
@@ -237,15 +273,16 @@ class Search:
 
     def _procedure(self) -> Probing:
         if not self._probing:
-            if self.course.phase == PROJECT and not self.log.marks:
+            if self.course.phase == PROJECT and not self.log.start:
                 self.rescale_constraints()
+                self.log.start = outset(self.run)
             self._probing = Probing(self.log, self.run.penalty.equal.size, self._make_procedure)
         return self._probing
 
     def _make_procedure(self) -> Procedure[None]:
         variables = self.course.variables
         if self.course.phase == PROJECT:
-            return project(self.settings, self.run, variables.steps)
+            return project(self.settings, self.run, variables.steps, self.log.start, self.gauge)
         return self.portfolio.explore(self.settings.flat, self.log, variables.steps, variables.wide)
 
     def _next_points(self) -> bool:
@@ -256,8 +293,7 @@ class Search:
             return True
         self._probing, self.log = None, Log(self.log.seed)
         if course.phase == PROJECT:
-            self.rescale_constraints()
-            course.phase = REVIEW
+            course.phase, self.gauge.stale = REVIEW, True
         else:
             self._explored()
         return False
@@ -301,8 +337,7 @@ class Search:
         direct(runs.begin)(course, run)
         if course.warm and start.role == FIRST:
             self._start_shape()
-        if settings.constraints and start.role == FIRST:
-            self.rescale_constraints()
+        self.gauge.stale |= start.role == FIRST
 
     def adopt(self, run: Run, method: Method[Any]) -> None:
         self.run, self.method, self.epoch = run, method, self.epoch + 1
@@ -318,9 +353,11 @@ class Search:
         """Take the tolerances anew at the best point. Returns whether it is feasible no longer."""
         settings, course, value = self.settings, self.course, self.run.tally.best_f
         own = course.confirmation
-        if not settings.constraints or feasibility.still_feasible(
-            settings, self.run, course.variables.steps
-        ):
+        kept = not settings.constraints or feasibility.still_feasible(
+            settings, self.run, course.variables.steps, self.gauge
+        )
+        self.gauge.stale = False
+        if kept:
             return False
         if own.claim.f <= value + own.claim.slack:
             own.verdict, own.claim.f = NO_CLAIM, inf

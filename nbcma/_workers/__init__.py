@@ -110,7 +110,7 @@ class Workers:
     def open(self) -> Pool:
         """The pool, which the caller must close."""
         objective, given = self._objective, self._given
-        failures, work = objective.failures, Work(*objective.given)
+        failures, work = objective.failures, Work(*objective.given, objective.outputs)
         if self._kind == _DASK:
             from .cluster import Cluster
 

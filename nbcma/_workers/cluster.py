@@ -117,7 +117,7 @@ class Cluster(Futures):
         futures_of: Any = distributed.futures_of
         self._scattered = {i: arg for i, arg in enumerate(work.args) if futures_of(arg)}
         args = tuple(None if i in self._scattered else arg for i, arg in enumerate(work.args))
-        self._plugin: _Objective | None = _Objective(Work(work.fun, args))
+        self._plugin: _Objective | None = _Objective(Work(work.fun, args, work.outputs))
         self._survives = issubclass(KilledWorker, failures.kinds)
 
     def _start(self, job: Job) -> None:

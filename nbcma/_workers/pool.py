@@ -5,7 +5,8 @@ from collections import deque
 from math import inf, nan
 
 from .._native.jit import Floats
-from .._problem.failures import EvaluationTimeout, Failures
+from .._problem.failures import FAILED, EvaluationTimeout, Failures
+from .._problem.objective import Outcome
 from .task import Job, Raised, Reply
 
 GLANCE = 0.05  # seconds between looks for deaths that nothing reports
@@ -39,17 +40,17 @@ class Pool:
         self._waiting.append(Job(self._tag, self._count, x.copy(), self._drawing))
         return self._count
 
-    def collect(self) -> list[tuple[Job, float | Raised]]:
+    def collect(self) -> list[tuple[Job, Outcome | Raised]]:
         ended = self.advance()
         self._drawing = self._drawing.union(*(reply.drawing for _, reply in ended))
         return [(job, reply.outcome) for job, reply in ended]
 
-    def value(self, job: Job, outcome: float | Raised) -> float:
+    def value(self, job: Job, outcome: Outcome | Raised) -> Outcome:
         """What an outcome counts as. An error that may not be caught is raised."""
         if not isinstance(outcome, Raised):
             return outcome
         if outcome.catchable and self._failures.excuses(outcome.error, job.x):
-            return nan
+            return FAILED
         if self._fatal(outcome):
             self._failures.culprit = job.x
             raise outcome.error
@@ -59,9 +60,10 @@ class Pool:
         kinds: tuple[type[Exception], ...] = EvaluationTimeout, *self._failures.kinds
         return not (raised.catchable and raised.among(kinds))
 
-    def __call__(self, X: Floats) -> list[float]:
-        """The values of a whole batch."""
-        rows, values = {self.submit(x): row for row, x in enumerate(X)}, [nan] * len(X)
+    def __call__(self, X: Floats) -> list[Outcome]:
+        """The outcomes of a whole batch."""
+        rows = {self.submit(x): row for row, x in enumerate(X)}
+        values: list[Outcome] = [nan] * len(X)
         while rows:
             for job, outcome in self.collect():
                 values[rows.pop(job.number)] = self.value(job, outcome)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from .._native import overloads
 from .._native.jit import Floats
-from .._problem.objective import as_value, unwrap
+from .._problem.objective import Outcome, as_pair, as_value, unwrap
 from .._problem.streams import Streams
 
 _WORKQUEUE = threading.Lock()
@@ -101,25 +101,25 @@ class Job(NamedTuple):
 
 
 class Reply(NamedTuple):
-    outcome: float | Raised
+    outcome: Outcome | Raised
     drawing: frozenset[int] = frozenset()
 
 
 class Work:
     """The objective with its args. A pickled copy draws other random numbers for every job."""
 
-    def __init__(self, fun: Any, args: tuple[Any, ...]) -> None:
-        self.fun, self.args = fun, args
+    def __init__(self, fun: Any, args: tuple[Any, ...], outputs: bool) -> None:
+        self.fun, self.args, self.outputs = fun, args, outputs
         self._sent: Streams | None = None
         self._streams: Streams | None = None  # only in a copy
         self._exclusive: bool | None = None
 
     def __getstate__(self) -> tuple[Any, ...]:
         self._sent = self._sent or Streams(self.fun, self.args)
-        return self.fun, self.args, self._sent
+        return self.fun, self.args, self.outputs, self._sent
 
-    def __setstate__(self, state: tuple[Any, tuple[Any, ...], Streams]) -> None:
-        self.fun, self.args, self._streams = state
+    def __setstate__(self, state: tuple[Any, tuple[Any, ...], bool, Streams]) -> None:
+        self.fun, self.args, self.outputs, self._streams = state
         self._sent = self._exclusive = None
         self._streams.arrive(self.fun)
 
@@ -129,7 +129,7 @@ class Work:
         outcome = self._evaluate(job.x, self.args if args is None else args)
         return Reply(outcome, self._streams.drawing()) if self._streams else Reply(outcome)
 
-    def _evaluate(self, x: Floats, args: tuple[Any, ...]) -> float | Raised:
+    def _evaluate(self, x: Floats, args: tuple[Any, ...]) -> Outcome | Raised:
         if self._exclusive is None:
             self._exclusive = overloads.needs_workqueue(*unwrap(self.fun, args))
         try:
@@ -138,6 +138,6 @@ class Work:
         except BaseException as error:  # `sys.exit` would end a worker that is not ours
             return Raised(error)
         try:
-            return as_value(value)
+            return as_pair(value) if self.outputs else as_value(value)
         except Exception as error:
             return Raised(error, catchable=False)
