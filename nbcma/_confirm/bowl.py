@@ -210,7 +210,9 @@ def next_round(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> int:
             return 0
         if bowl.waiting:
             return 2 * bowl.waiting
-        if bowl.axes.size and 0 < pairs <= max(PAIRS, PAIRS_SHARE * run.tally.nfev):
+        # Axes that no generation has learnt are not taken on trust.
+        most = max(PAIRS, PAIRS_SHARE * run.tally.nfev) if run.record.age else inf
+        if bowl.axes.size and 0 < pairs <= most:
             bowl.stage = CROSS
             return pairs
     elif not _conjugate(bowl):
