@@ -253,9 +253,7 @@ def _resume(search: Search, saved: Snapshot) -> None:
     constraints, incomplete = settings.constraints, ADDED in saved and take(saved, ADDED, "i") == 1
     if course.phase == START and not settings.ends:
         course.phase = RUN
-    if course.phase == (PROJECT if settings.auto else EXPLORE) and not (
-        settings.auto and constraints
-    ):
+    if course.phase == EXPLORE and not course.explores:
         course.phase = RUN
     if course.phase == PROJECT and not constraints:
         course.phase = RUN

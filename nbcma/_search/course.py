@@ -66,6 +66,7 @@ class Course(Structure):
     ends: int  # whether x0 is evaluated first and the final mean last
     filled: int  # whether a batch of probes is filled up to `popsize` rows
     auto: int
+    explores: int  # whether "explore" precedes the first run
     given_steps: int
     learnt_shape: int  # whether those come with correlations
 

@@ -61,8 +61,8 @@ def prepare(course: Course, run: Run) -> None:
 
 @kernel
 def _after_start(course: Course, run: Run) -> None:
-    course.phase = EXPLORE if course.auto and not run.record.report else RUN
-    if not course.given_steps:
+    course.phase = EXPLORE if course.explores and not run.record.report else RUN
+    if not (course.given_steps or course.warm):
         invoke_on(course.on_survey, course, run)
 
 
@@ -93,7 +93,7 @@ def survey(course: Course, run: Run) -> None:
         course.phase, course.warm, run.record.f_unit, run.record.max_unit = BEGIN, 0, 0.0, 0.0
     else:  # the first run has not been used yet
         invoke_on(course.on_begin, course, run)
-        course.phase = EXPLORE if course.auto else RUN
+        course.phase = EXPLORE if course.explores else RUN
 
 
 @kernel
