@@ -12,7 +12,7 @@ from .covariance import refactor
 from .integers import centre, keep_margin, mark_unchanged
 from .loop import clean_values, note_run_best
 from .noise import follow_mean, observe, rank_twice, repeat_points
-from .penalty import add_penalties, discard_failures, note_feasible, to_limits
+from .penalty import add_penalties, discard_failures, drop_overflows, note_feasible, to_limits
 from .rounding import rounding_step
 from .run import Run
 from .sampling import place
@@ -90,6 +90,7 @@ def constrain(run: Run) -> None:
 @kernel
 def count_feasible(run: Run) -> None:
     """`loop.count` under constraints."""
+    drop_overflows(run.penalty, run.batch)
     clean_values(run)
     least = note_feasible(run.penalty, run.batch, run.tally)
     if least < 0.99 * run.penalty.least:  # coming closer is progress too

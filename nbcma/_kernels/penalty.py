@@ -21,6 +21,7 @@ _STIFFEST = 10.0  # times as much as the other terms may a quadratic one vary ov
 # constraint whose multiplier is zero would be forgotten.
 _SOFTEST = 1e-3
 _FAILED = 1e6  # times the usual value: one that large which repeats marks failed evaluations
+_NEAR = 0.1  # of a constraint's first spread
 _JUMP = 10.0  # deviations of g
 
 
@@ -57,6 +58,8 @@ class Penalty(Structure):
     omega: Floats = saved("lagrangian.omega")
     last_g: Floats = saved("lagrangian.last_g")
     reach: Floats = saved("lagrangian.reach")  # the widest spread of g seen near its boundary
+    band: Floats = saved("lagrangian.band")  # violations that count as near the feasible set
+    anchor: float = saved("lagrangian.anchor")  # the least value seen within those bands
     lag: Floats = saved("lagrangian.lag")  # the recent mean of g, in its deviations
     first_change: float = saved("lagrangian.first_change")  # the first spread of the objective
     terms: float = saved("lagrangian.terms")  # the size of what cancels in the multipliers' terms
@@ -103,6 +106,16 @@ def discard_failures(standing: Standing, batch: Batch) -> None:
     if ties and high > _FAILED * standing.usual > 0.0:
         for i in range(batch.end):
             values[i] = inf if values[i] == high else values[i]
+
+
+@kernel
+def drop_overflows(penalty: Penalty, batch: Batch) -> None:
+    """Outside the feasible set, -inf is no sign that the problem is unbounded."""
+    for i in range(batch.start, batch.end):
+        for k in range(penalty.equal.size if batch.values[i] == -inf else 0):
+            g = penalty.G[i, k]
+            if (abs(g) if penalty.equal[k] else g) > penalty.standing.ctol[k]:
+                batch.values[i] = inf
 
 
 @kernel
@@ -208,6 +221,7 @@ def _engage(penalty: Penalty, batch: Batch, k: int, count: int, change: float) -
         violations += batch.values[i] < inf and penalty.typical[i] and penalty.G[i, k] > 0.0
     spread = 1.35 * penalty.spread[k] or abs(penalty.centre[k])  # as an interquartile range
     if spread > 0.0 and (penalty.equal[k] or 10 * violations > count):
+        penalty.band[k] = penalty.band[k] or _NEAR * spread
         penalty.gamma[k] = 0.0 if penalty.equal[k] else change / spread
         penalty.omega[k] = min(change / spread / max(spread, abs(penalty.centre[k])), _LARGEST)
 
@@ -255,6 +269,21 @@ def _total(penalty: Penalty, g: Floats, typical: int) -> float:
 
 
 @kernel
+def _bound_below(penalty: Penalty, batch: Batch) -> None:
+    """Let no value count as far lower than those near the feasible set. However fast the objective
+    falls outside, the Lagrangian then has a minimum, and the coefficients have time to grow."""
+    values, G, first = batch.values, penalty.G, penalty.anchor == inf
+    for i in range(batch.lam):
+        near = True
+        for k in range(0 if first else penalty.equal.size):
+            near &= (abs(G[i, k]) if penalty.equal[k] else G[i, k]) <= penalty.band[k]
+        penalty.anchor = min(penalty.anchor, values[i] if near else inf)
+    floor = penalty.anchor - abs(penalty.anchor) - penalty.first_change
+    for i in range(batch.end if penalty.anchor < inf else 0):
+        values[i] = max(values[i], floor)
+
+
+@kernel
 def add_penalties(penalty: Penalty, batch: Batch, n: int) -> None:
     """Add the Lagrangian's terms to the values, and adapt it."""
     values, G, m = batch.values, penalty.G, penalty.equal.size
@@ -267,8 +296,10 @@ def add_penalties(penalty: Penalty, batch: Batch, n: int) -> None:
             if (abs(G[i, k]) if penalty.equal[k] else G[i, k]) > limit:
                 values[i] = inf
     count = int(_summarize(penalty, batch))
+    if count and not penalty.first_change:
+        penalty.first_change = _spread_of_values(batch, count)
+    _bound_below(penalty, batch)
     change = _spread_of_values(batch, count) if count else 0.0
-    penalty.first_change = penalty.first_change or change
     for k in range(m if count else 0):
         if penalty.omega[k] == 0.0 and not _is_wall(penalty, k):
             _engage(penalty, batch, k, count, change / n)
