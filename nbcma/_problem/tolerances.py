@@ -108,7 +108,11 @@ def tolerances(
     )
     if (shrunk := constraints.equal & (own < 0.1 * scale)).any():
         origin = np.where(logs, x - 50.0, np.where(space.integer, x, 1e-20 * x))
-        constant = abs(constraints(np.clip(origin, space.low, space.high)[None])[0])
+        origin = np.clip(origin, space.low, space.high)  # so the rest of the way is extrapolated
+        twice = np.clip(np.where(logs | space.integer, origin, 2 * origin), space.low, space.high)
+        at, beyond = constraints(np.array([origin, twice]))
+        with np.errstate(all="ignore"):
+            constant = np.fmin(abs(at), abs(2 * at - beyond))
         known = shrunk & (constant > 1e-15 * scale)
         scale = np.where(known, np.minimum(scale, np.maximum(own, constant)), scale)
     if (level := constraints.equal & ~constraints.paid & (scale == 0)).any():
