@@ -19,6 +19,7 @@ from .._problem.settings import Settings
 from .._variants import Method
 from . import phases, runs
 from .course import Course, allocate_course
+from .portfolio import has_local_stage
 
 S = TypeVar("S", bound=Structure)
 
@@ -33,7 +34,7 @@ _PER_POINT = (
 )  # fmt: skip
 _PER_CONSTRAINT = (
     "source", "sign", "limit", "equal", "gamma", "omega", "last_g", "reach", "lag", "centre",
-    "spread", "lowest", "standing.ctol", "standing.g", "standing.amount",
+    "spread", "lowest", "band", "standing.ctol", "standing.g", "standing.amount",
     "standing.count",
 )  # fmt: skip
 
@@ -193,6 +194,7 @@ def _build(settings: Settings, method: Method[Any], lam: int) -> Run:
         run.margin.chance[:], record.discrete = 1.0, 1
         record.patience = int(_TRIALS / (alpha * lam))
     penalty = run.penalty
+    penalty.anchor = inf
     penalty.run_f = penalty.least = penalty.standing.maxcv = penalty.standing.value = inf
     if k := space.choices.size:
         own, counts = run.categories, space.width[space.choices].astype(int)
@@ -273,14 +275,17 @@ def blank_course(settings: Settings) -> Course:
     variables.x0[:] = space.x0
     if space.mapped:
         variables.low[:], variables.high[:] = space.low, space.high
-    if space.sigma0 is None:
+    local, earlier = has_local_stage(settings), space.correlation is not None and space.widened
+    if space.sigma0 is None or (local and earlier):
         connect_survey(course)
+        course.warm = local and (settings.auto or bool(earlier))  # SQP can do with a guess
     else:
-        variables.steps[:], course.given_steps = space.sigma0, 1
+        variables.steps[:], course.given_steps = earlier[0] if earlier else space.sigma0, 1
         course.learnt_shape = space.correlation is not None
         course.confirmation.as_it_is = settings.method.collapses
     course.ftol, course.xtol, course.budgeted = limits.ftol, limits.xtol, limits.given
     course.ends, course.auto, schedule.base = settings.ends, settings.auto, settings.popsize
+    course.explores = settings.auto or local
     if not settings.ends:
         course.filled = settings.method.whole_batches and not settings.auto
     if restarts.strategy:
