@@ -14,6 +14,8 @@ from . import parsing
 from .parsing import Mask
 
 _CHOICES = 1_000_000  # of all categorical variables together
+_CONVERGED = 1e-3  # of a variable: a smaller deviation in cov0 is what an earlier run has left
+_MOVE = 0.03  # of a variable: by so much a minimum is expected to have moved since
 
 
 def _refuse(wrong: Mask, message: str) -> None:
@@ -149,6 +151,29 @@ class Space:
     def capped(self, steps: Floats) -> Floats:
         """Steps of at most a third of the box."""
         return np.where(self.low < self.high, np.clip(self.width / 3, 1 / LARGEST, steps), steps)
+
+    @cached_property
+    def widened(self) -> tuple[Floats, Floats] | None:
+        """If cov0 is that of a converged run: steps of a useful size, and the root of the
+        correlations. A variable on a bound has neither, as the bound has squeezed it."""
+        if self.sigma0 is None or self.correlation is None:
+            return None
+        x, steps, real = self.x0, self.sigma0, ~self.integer & (self.low < self.high)
+        largest = abs(x[real & ~self.log]).max(initial=0.0) or 1.0
+        sizes = np.where(self.log, 1.0, np.maximum(abs(x), 1e-6 * largest))
+        known = real & (steps < _CONVERGED * sizes)
+        if 2 * known.sum() < max(real.sum(), 1):
+            return None
+        gap = np.minimum(x / 2 - self.low / 2, self.high / 2 - x / 2)
+        held = real & (gap <= 50 * steps * np.where(self.log, x, 1.0))
+        sizes = np.where(abs(x) > 1e-6 * largest, sizes, np.where(self.log, 1.0, largest))
+        ratio = (steps / sizes)[known & ~held].max(initial=0.0) or _MOVE
+        wider = np.maximum(steps, np.minimum(_MOVE * steps / ratio, 10 * _MOVE * sizes))
+        R, apart = self.correlation.T @ self.correlation, held[self.free]
+        R[apart], R[:, apart] = 0.0, 0.0
+        np.fill_diagonal(R, 1 + 1e-12)
+        steps = np.where(held, _MOVE * sizes, np.where(real, wider, steps))
+        return self.capped(steps), np.asarray(np.linalg.cholesky(R).T, float)
 
     def default_popsize(self) -> int:
         more = 2 if self.integers and not self.choices.size else 0  # chosen on bbob-mixint
