@@ -5,6 +5,8 @@
    along its whole range.
 3. Then BFGS goes down as far as it gets.
 4. Runs with BIPOP restarts take the rest of the budget, the first one from the best point.
+
+Under constraints, SQP from x0 and from a few points around it takes the place of steps 1 to 3.
 """
 
 from dataclasses import dataclass
@@ -13,16 +15,30 @@ from typing import Any
 
 import numpy as np
 
+from .._confirm.constants import MOST_AXES
 from .._kernels.stopping import NOISE
 from .._native.jit import Floats
 from .._problem.settings import Settings
 from .._variants import Method, choice, resolve
 from .bfgs import descend
 from .coordinates import separable, sweep
-from .procedure import Log, Procedure, evaluate
+from .feasibility import Gauge
+from .procedure import Log, Procedure, evaluate, reach
+from .sqp import Descent, Solution
 
 _DESCENT = 4  # the fewest variables for which BFGS is quicker than the model
+_STARTS = 80  # evaluations for each variable, within which SQP begins again
+_SCATTER = 3  # first steps: the deviation of those starts around x0
 _APPROACH = 10  # gradients before a sweep
+
+
+def has_local_stage(settings: Settings) -> bool:
+    """Whether SQP comes first: for the variants that save evaluations, and after a warm start."""
+    space, method = settings.space, settings.method
+    if not settings.constraints or settings.noise or space.discrete or not 0 < space.n <= MOST_AXES:
+        return False
+    shaped = method.triangular and "dist.U" in method.shapes(1, 2)
+    return settings.auto or not method.whole_batches or bool(shaped and space.widened)
 
 
 @dataclass
@@ -48,6 +64,25 @@ class Portfolio:
         """Doublings of the first run's population. BFGS has done what a small one is good at, and
         the model makes a large one cheap."""
         return min(n // _DESCENT, 2) if "bfgs" in self.used and n <= choice.MODEL else 0
+
+    def descend(
+        self, settings: Settings, log: Log, steps: Floats, wide: Floats, gauge: Gauge
+    ) -> Procedure[Solution | None]:
+        """The local stage under constraints."""
+        space, descent = settings.space, Descent(settings, steps, gauge)
+        self.use("sqp")
+        best = yield from descent(space.x0)
+        if not settings.auto:
+            return best
+        if not best:  # noise is one reason why it may have failed
+            yield from self.explore(settings, log, steps, wide)
+        rng = np.random.default_rng(log.seed)
+        while not self.noisy and descent.spent < _STARTS * space.n:
+            x = space.x0 + _SCATTER * wide * rng.normal(size=wide.size)
+            found = yield from descent(np.clip(x, *reach(space, space.x0)))
+            if found and not (best and found.f >= best.f - NOISE * abs(best.f)):
+                best = found
+        return best
 
     def explore(self, settings: Settings, log: Log, steps: Floats, wide: Floats) -> Procedure[None]:
         """Steps 1 to 3."""

@@ -25,10 +25,12 @@ from .._variants import Method, choice, resolve
 from . import assembly, feasibility, mapping, phases, runs
 from .course import BEGIN, EXPLORE, FTARGET, PROJECT, RESTART, REVIEW, RUN, STOPS, Course
 from .injection import inject, match_rows
-from .portfolio import Portfolio
+from .portfolio import Portfolio, has_local_stage
 from .procedure import Log, Probed, Probing, Procedure, widened
 from .projection import outset, project
 from .restarts import FIRST, FOLLOW_UP, RETURN, plain_start
+from .seeding import seed
+from .sqp import Solution
 
 Loop = Callable[[Course, Run, int], bool]
 
@@ -279,11 +281,14 @@ class Search:
             self._probing = Probing(self.log, self.run.penalty.equal.size, self._make_procedure)
         return self._probing
 
-    def _make_procedure(self) -> Procedure[None]:
+    def _make_procedure(self) -> Procedure[Any]:
         variables = self.course.variables
         if self.course.phase == PROJECT:
             return project(self.settings, self.run, variables.steps, self.log.start, self.gauge)
-        return self.portfolio.explore(self.settings.flat, self.log, variables.steps, variables.wide)
+        given = self.settings.flat, self.log, variables.steps, variables.wide
+        if has_local_stage(self.settings):
+            return self.portfolio.descend(*given, self.gauge)
+        return self.portfolio.explore(*given)
 
     def _next_points(self) -> bool:
         """Whether the Python phase waits for more points. If not, the next phase is set."""
@@ -291,15 +296,15 @@ class Search:
         course.probes.count, course.probes.cursor = 0 if points is None else len(points), 0
         if points is not None:
             return True
-        self._probing, self.log = None, Log(self.log.seed)
+        found, self._probing, self.log = self._procedure().result, None, Log(self.log.seed)
         if course.phase == PROJECT:
             course.phase, self.gauge.stale = REVIEW, True
         else:
-            self._explored()
+            self._explored(found)
         return False
 
-    def _explored(self) -> None:
-        """Have the first run of "auto" begin at the best point."""
+    def _explored(self, found: Solution | None = None) -> None:
+        """Have the first run begin at the best point, or take over where SQP has converged."""
         course, schedule, tally = self.course, self.course.schedule, self.run.tally
         if self.portfolio.noisy:
             self.settings = replace(self.given, noise=True)
@@ -309,6 +314,14 @@ class Search:
         schedule.doublings, course.phase = 0 if self.settings.noise else head_start, BEGIN
         popsize = schedule.base << schedule.doublings
         plain_start(course.start, FIRST, popsize, tally.best_x, course.variables.steps)
+        if found:
+            space = self.settings.space
+            course.start.x[:] = space.unflatten(found.x)
+            self._begin()
+            if seed(self.run, found, course.variables.steps[space.free]):
+                course.phase, course.box_due = REVIEW, 0
+        elif course.warm and not course.given_steps:
+            direct(phases.survey)(course, self.run)
 
     def _begin(self) -> None:
         """Make the run that `course.start` describes the current one."""
@@ -343,8 +356,9 @@ class Search:
         self.run, self.method, self.epoch = run, method, self.epoch + 1
 
     def _start_shape(self) -> None:
-        dist, n, root = self.run.dist, self.run.dist.n, self.settings.space.correlation
-        if root is not None and dist.U.size:
+        dist, n, space = self.run.dist, self.run.dist.n, self.settings.space
+        root = space.widened[1] if space.widened else space.correlation
+        if root is not None and dist.U.size and self.course.given_steps:
             scale = 1.0 if dist.triangular else float(np.exp(np.log(root.diagonal()).mean()))
             dist.U[:n, :n], dist.sigma = root / scale, dist.sigma * scale
             compiled(measure)(dist)
