@@ -282,7 +282,7 @@ def restore(search: Search, saved: Snapshot) -> Recorder | None:
     settings, space = search.settings, search.settings.space
     if settings.constraints and "constraints.answers" in saved:
         answers = json.loads(take(saved, "constraints.answers", "U"))
-        if answers != settings.constraints.answers:
+        if None in answers + settings.constraints.answers:
             settings.constraints.lay_out(answers)
             search.resize()
     course = search.course
