@@ -3,11 +3,13 @@
 from itertools import combinations
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint
 
 from nbcma import Optimizer
+from nbcma._search.feasibility import Gauge
 from nbcma._search.projection import Projection
 
 
@@ -25,7 +27,21 @@ def projection(A, low, high, x, sizes, bounds=None):
     constraints = LinearConstraint(A, low, high)
     settings = Optimizer(x, sizes, bounds=bounds, constraints=constraints)._search.settings
     ctol = 1e-9 * settings.constraints.equal
-    return Projection(settings.constraints, settings.space, x, sizes, ctol, 0 * ctol)
+
+    def measure(X):
+        yield from ()
+        return settings.constraints(X)
+
+    made = Projection(settings.constraints, settings.space, sizes, measure)
+    outcome(made.linearize(x, ctol, 0 * ctol, Gauge()))
+    return lambda x: outcome(made(x))
+
+
+def outcome(procedure):
+    """Of one that asks for no evaluation."""
+    with pytest.raises(StopIteration) as end:
+        next(procedure)
+    return end.value.value
 
 
 @given(st.integers(0, 2**32), st.integers(2, 3), st.integers(1, 4), st.booleans())

@@ -14,7 +14,7 @@ import distributed
 import numpy as np
 import pytest
 
-from nbcma import minimize
+from nbcma import OutputConstraint, minimize
 from tests.helpers import Spy, assert_same, check
 from tests.problem import simulations
 from tests.problem.simulations import Cargo, alive, append, draws, loads, luck
@@ -73,6 +73,14 @@ def test_the_objective_travels_once_and_scattered_args_are_resolved(client, tmp_
     args = client.scatter(data), 2.0, [client.scatter(-data, hash=False)]
     assert_same(run(Cargo(tmp_path), args=args, workers=client), run(Cargo(tmp_path), args=2.0))
     assert loads(tmp_path) <= 2
+
+
+def test_outputs_come_back_from_the_cluster(client):
+    def fun(x):
+        return x @ x, [x[0], x[1] > 0]
+
+    limits = OutputConstraint([0.1, 0])
+    assert_same(run(fun, constraints=limits, workers=client), run(fun, constraints=limits))
 
 
 def test_retries_work(client, tmp_path):
