@@ -10,7 +10,7 @@ from .._kernels.stopping import CANCELLED, FTOL
 from .._native.jit import Floats, compiled
 from .sqp import Solution
 
-_STIFF = 100.0  # times the objective's curvature: the penalties must outweigh a negative one
+_STIFF = 10.0  # times the objective's curvature: the penalties must outweigh a negative one
 
 
 def seed(run: Run, found: Solution, units: Floats) -> bool:

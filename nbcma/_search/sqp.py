@@ -16,7 +16,7 @@ from .procedure import Procedure, along_axes, evaluate, reach
 # Of a variable's size. The first is taken forwards. The others are central, and follow when a step
 # fails, as it does on values with few digits.
 _DIFFERENCES = 1e-8, 1e-6, 1e-4, 1e-2
-_BOLD = 3.0  # first steps: how far the first model sends an unconstrained point
+_BOLD = 5.0  # first steps: how far the first model sends an unconstrained point
 _RADIUS = 10.0  # and how far constraints may send it
 _SHARES = 1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5, 0.0  # of the violations, that a step is to end
 _STEEPEST = 1e150  # of slopes, whose squares must be finite
