@@ -221,8 +221,13 @@ def next_round(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> int:
             return 0
         if bowl.waiting:
             return 2 * bowl.waiting
-        affordable = bowl.whole or pairs <= max(PAIRS, PAIRS_SHARE * run.tally.nfev)
-        if bowl.axes.size and pairs and affordable:
+        # Axes that no generation has learnt are not taken on trust.
+        needed = bowl.whole or not run.record.age
+        if (
+            bowl.axes.size
+            and pairs
+            and (needed or pairs <= max(PAIRS, PAIRS_SHARE * run.tally.nfev))
+        ):
             bowl.stage = CROSS
             return pairs
     elif not _conjugate(bowl):

@@ -111,7 +111,7 @@ class Workers:
     def open(self) -> Pool:
         """The pool, which the caller must close."""
         objective, given = self._objective, self.given
-        failures, work = objective.failures, Work(*objective.given)
+        failures, work = objective.failures, Work(*objective.given, objective.outputs)
         if self.kind == _DASK:
             from .cluster import Cluster
 
