@@ -112,6 +112,7 @@ class Call:
                 stack.callback(pool.close)
                 stack.callback(interrupts.relax)
             if saver:
+                self._check_objective(saver)
                 stack.callback(saver.save, search, self._recorder, last=True)
                 stack.callback(interrupts.hold)
             bar = stack.enter_context(contextlib.closing(Bar(search))) if self._disp else None
@@ -121,6 +122,18 @@ class Call:
                 self._loop(bar)
             self._measure_hessian()
 
+    def _check_objective(self, saver: Saver) -> None:
+        """Refuse a checkpoint whose best point has another value by now."""
+
+        def measure(x: Floats) -> Floats:
+            values, rows = self._evaluate(x[None])
+            return np.append(values, self.search.tabulate(rows) if rows else [])
+
+        failures = self._objective.failures
+        counted = failures.count, failures.first
+        saver.check(self.search, measure)
+        failures.restore(*counted)
+
     def _measure_hessian(self) -> None:
         search, failures = self.search, self._objective.failures
         if not search.settings.hessian:
@@ -128,7 +141,7 @@ class Call:
 
         def evaluate(probes: Search) -> None:
             failures.far = probes.far
-            probes.tell(self._objective(probes.ask()))
+            probes.tell(*self._evaluate(probes.ask()))
 
         self._interrupts.release()
         x = search.best()[0]
@@ -210,21 +223,24 @@ class Call:
             self.search.run.penalty.C[batch.cursor : batch.cursor + 1] = nan
             batch.cursor += 1
 
+    def _evaluate(self, X: Floats) -> tuple[list[float], list[Row]]:
+        """The values and the constraints of some points."""
+        objective, constraints = self._objective, self.search.settings.constraints
+        if not (constraints and len(X)):
+            return objective(X) if len(X) else [], []
+        pairs = objective(X, partial(constraints.complete, objective.failures))
+        return [value for value, _ in pairs], [row for _, row in pairs]
+
     def _through_python(self, until: float) -> None:
         """Ask, evaluate and tell at least once. x0 goes alone, as it may compile the objective."""
-        search, objective, interrupts = self.search, self._objective, self._interrupts
+        search, interrupts = self.search, self._interrupts
         started, profiling = search.course.phase != START, search.run.tally.profiling
-        constraints, rows = search.settings.constraints, list[Row]()
         while True:
-            X = search.ask()
+            X = search.unknown()
             if profiling:
                 lap(search.run.tally, OTHER)
             interrupts.release()
-            if constraints:
-                pairs = objective(X, partial(constraints.complete, objective.failures))
-                values, rows = map(list, zip(*pairs, strict=True))
-            else:
-                values = objective(X)
+            values, rows = self._evaluate(X)
             interrupts.hold()
             if profiling:
                 lap(search.run.tally, OBJECTIVE)

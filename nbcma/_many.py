@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -85,7 +85,9 @@ class _Task:
             overloads.find(self._fun, (*_rows(each, 0), *self._args), build=True) if plain else None
         )
 
-    def on_threads(self, each: Table, out: Table, count: int, offset: int = 0) -> Iterator[None]:
+    def on_threads(
+        self, each: Table, out: Table, count: int, offset: int = 0
+    ) -> Generator[None, None, None]:
         """Yields now and then, while compiled code solves the problems."""
         found, errors, size = self.native(each), list[BaseException](), len(out[0])
         assert found
@@ -117,9 +119,9 @@ class _Task:
         if errors or (errors := [error for one in running if (error := one.exception())]):
             raise errors[0]
 
-    def in_turn(self, each: Table, out: Table, offset: int = 0) -> Iterator[None]:
+    def in_turn(self, each: Table, out: Table, offset: int = 0) -> Generator[None, None, None]:
         """Yields after each problem."""
-        options = self._solver.options | {"catch": self._catch}
+        options: dict[str, Any] = self._solver.options | {"catch": self._catch}
         for k, x0 in enumerate(out[0]):
             if not np.isfinite(x0).all():
                 out[3][k] = OUTCOMES["nonfinite"][0]
@@ -140,7 +142,7 @@ class _Task:
         list(self.on_threads(each, out, 1, first) if fast else self.in_turn(each, out, first))
         return first, out
 
-    def in_chunks(self, each: Table, out: Table, workers: Workers) -> Iterator[None]:
+    def in_chunks(self, each: Table, out: Table, workers: Workers) -> Generator[None, None, None]:
         """Yields now and then, while workers solve the problems."""
         size = len(out[0])
         step = max(1, min(_SENT, size // (8 * (workers.size or 8))))

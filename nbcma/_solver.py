@@ -83,7 +83,7 @@ class Solver:
         self._settings = parse(DEFAULTS | given | {"x0": np.clip(1.0, low, high)}, True)
         plan(self._settings, self._settings.method, self._settings.popsize)
         # `tol` is known by identity with the default, which a pickle would lose.
-        self.options = given | {
+        self.options: dict[str, Any] = given | {
             "xtol": self._settings.limits.xtol,
             "ftol": self._settings.limits.ftol,
             "tol": None,
@@ -110,7 +110,7 @@ class Solver:
             *unwrap(fun, args if isinstance(args, tuple) else (args,)), build=True
         )
         if found and (not self._settings.space.logs or x.min() > 0):
-            return Solution(x, *compiled(whole.solve)(self.plan, found[:3], x, seed, 0))
+            return Solution(x, *compiled(whole.solve)(self.plan, found[:3], x, int(seed), 0))
         result = minimize(fun, x, args=args, rng=seed, **self.options)
         return Solution(*(result[name] for name in Solution._fields))
 

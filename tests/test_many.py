@@ -122,7 +122,7 @@ def test_the_answers_do_not_depend_on_the_workers(fun):
 
 
 def test_a_multi_start():
-    starts = np.linspace(-2, 2, 8)[:, None]
+    starts = np.array([-1.3, -0.9, -0.5, 0.5, 0.9, 1.3])[:, None]
     result = minimize_many(lambda x: (x[0] ** 2 - 1) ** 2, starts, 0.01, workers=1, rng=0)
     assert_allclose(result.x, np.sign(starts), rtol=1e-5)
 

@@ -23,6 +23,8 @@ class Batch(Structure):
     counted: int  # whether they came one by one, and are in the tally already
     workers: int  # how many points are evaluated at once
     values: Floats
+    known: Ints  # with discrete variables alone: which rows need no evaluation
+    names: Floats  # and their hashes
 
     keys: Floats  # what is ranked
     order: Ints

@@ -29,14 +29,18 @@ _HEIGHTS = np.array([exp(-0.5 * edge**2) for edge in EDGES.tolist()])
 
 
 @kernel
+def scramble(state: Word) -> Word:
+    """The next output of SplitMix64 (Steele, Lea and Flood 2014)."""
+    z = state + _GOLDEN
+    z = (z ^ (z >> _SHIFT_1)) * _MIX_1
+    z = (z ^ (z >> _SHIFT_2)) * _MIX_2
+    return z ^ (z >> _SHIFT_3)
+
+
+@kernel
 def seed_words(seed: int, rng: Words) -> None:
-    """The state for a seed, by SplitMix64 (Steele, Lea and Flood 2014)."""
-    state = Word(seed)
     for k in range(4):
-        state += _GOLDEN
-        z = (state ^ (state >> _SHIFT_1)) * _MIX_1
-        z = (z ^ (z >> _SHIFT_2)) * _MIX_2
-        rng[k] = z ^ (z >> _SHIFT_3)
+        rng[k] = scramble(Word(seed) + Word(k) * _GOLDEN)
 
 
 @kernel

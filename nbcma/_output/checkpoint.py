@@ -1,8 +1,10 @@
 """The checkpoint of a `minimize` call: which call may resume it, and when it is written."""
 
 import json
+from collections.abc import Callable
 from dataclasses import replace
-from math import inf
+from functools import partial
+from math import inf, sqrt
 from time import perf_counter
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 from .. import _checks
 from .._confirm.rule import NO_CLAIM
 from .._kernels import stopping
+from .._native.jit import Floats
 from .._problem.failures import Failures
 from .._search.course import RUN
 from .._search.flight import Flight
@@ -21,6 +24,8 @@ from . import archive, migration, snapshot
 from .archive import Snapshot, take
 from .history import Recorder
 
+_ROUNDING = 1e-6  # of a value: single precision and other hardware change it by less
+_REPEATS = 3  # of a value that differs, to tell a change from noise
 _SHARE = 0.025  # of the run time, for saving
 _SLOW = 0.02  # seconds: a generation this long is saved even if that takes a larger share
 
@@ -94,6 +99,27 @@ class Saver:
         differ += ["rng"] * (len({take(saved, "setup.seed", "U"), self._seed} - {""}) > 1)
         if differ:
             raise ValueError(f"it belongs to a different set-up, with another {', '.join(differ)}")
+
+    def check(self, search: Search, measure: Callable[[Floats], Floats]) -> None:
+        """`measure` gives the value and the constraints at a point."""
+        tally, standing = search.run.tally, search.run.penalty.standing
+        if search.settings.noise or tally.best_f == inf:
+            return
+        x, saved = tally.best_x.copy(), np.append(tally.best_f, standing.g)
+        # An exact fit is a square of roundings, and an active constraint is about 0.
+        floor = 1e3 * stopping.EPS * sqrt(abs(tally.best_f)) * sqrt(search.run.record.f_unit)
+        same = partial(np.isclose, rtol=_ROUNDING, atol=np.append(floor, standing.ctol))
+        differ = ~same(now := measure(x), saved) & (saved < inf)
+        for _ in range(_REPEATS):
+            if differ.any():
+                differ &= same(measure(x), now, equal_nan=True)
+        if differ.any():
+            what = "objective" if differ[0] else "constraint"
+            raise ValueError(
+                f"{self.path} was written for another {what}: its best point had the value"
+                f" {saved[differ][0]:.9g} and now has {now[differ][0]:.9g}. Remove the file or"
+                " choose another path. Optimizer.load(path).result.x gives that point"
+            )
 
     def save(self, search: Search, recorder: Recorder | None, last: bool = False) -> None:
         began = perf_counter()

@@ -35,7 +35,10 @@ class Result(OptimizeResult):
 
         names = [*(name for name in _FIRST if name in self), *(n for n in self if n not in _FIRST)]
         width = max(map(len, names), default=0)
-        indents = {"subsequent_indent": " " * (width + 2), "break_on_hyphens": False}
+        indents: dict[str, Any] = {
+            "subsequent_indent": " " * (width + 2),
+            "break_on_hyphens": False,
+        }
         return "\n".join(
             fill(f"{name:>{width}}: {text(self[name])}", 100, **indents) for name in names
         )
@@ -44,7 +47,7 @@ class Result(OptimizeResult):
 def active_mask(search: Search, x: Floats) -> Ints:
     """A variable is on a bound if the way there is too short to matter."""
     space, course = search.settings.space, search.course
-    claim, near = course.confirmation.claim, 0.0
+    claim, near = course.confirmation.claim, np.zeros(x.size)
     if course.claimed and claim.f < inf:
         near = np.minimum(claim.width, SHRUNK * claim.size)
     with np.errstate(over="ignore"):

@@ -72,6 +72,11 @@ class Settings:
     history: bool = False  # whether the compiled loop is to keep many generations for it
 
     @property
+    def memo(self) -> bool:
+        """Whether points recur, so that their values are worth keeping."""
+        return self.ends and self.space.discrete > 0 and self.space.integers == self.space.n
+
+    @property
     def flat(self) -> "Settings":
         """The same in the coordinates of `Space.flat`."""
         if self.space.flat is self.space:

@@ -17,7 +17,7 @@ from .._native.structure import Shapes, Structure, allocate, clone, overwrite, s
 from .._problem import memory
 from .._problem.settings import Settings
 from .._variants import Method, choice, resolve
-from . import phases, runs
+from . import memo, phases, runs
 from .course import Course, allocate_course
 from .portfolio import has_local_stage
 from .restarts import FOLLOW_UP, RETURN
@@ -76,6 +76,8 @@ def _feature_shapes(settings: Settings, lam: int, rows: int) -> Shapes:
             "box.free": (space.n,),
             "box.template": space.x0.shape,
         }
+    if space.discrete:
+        shapes |= dict.fromkeys(("batch.known", "batch.names"), (rows,))
     if space.integers:
         shapes |= dict.fromkeys(("box.integers", "margin.chance", "margin.cell"), (space.integers,))
     if k := space.choices.size:
@@ -223,6 +225,8 @@ def _build_course(settings: Settings) -> Course:
         "on_begin": runs.begin, "on_ask": phases.ask, "on_tell": phases.tell,
         "on_decide": phases.decide, "on_answer": phases.answer,
     }  # fmt: skip
+    if settings.memo:
+        kernels |= {"on_recall": memo.recall, "on_remember": memo.remember}
     for name, kernel in kernels.items():
         setattr(course, name, hook(kernel))
     course.on_map = hook(runs.map_start) if settings.space.mapped else 0
@@ -284,7 +288,7 @@ def set_limits(run: Run, settings: Settings) -> None:
 
 def blank_course(settings: Settings) -> Course:
     space, limits, restarts = settings.space, settings.limits, settings.restarts
-    course = _copy((space.n, settings.hessian), settings, _build_course)
+    course = _copy((space.n, settings.hessian, settings.memo), settings, _build_course)
     variables, schedule = course.variables, course.schedule
     variables.x0[:] = space.x0
     if space.mapped:

@@ -7,7 +7,7 @@ from .._confirm.rule import CLOSE, NO_CLAIM, Confirmation
 from .._kernels.stopping import RECENT, REPORTS
 from .._kernels.variables import Round, Variables
 from .._native.jit import Floats
-from .._native.structure import Shapes, Structure, allocate, saved, structure
+from .._native.structure import Shapes, Structure, Table, allocate, saved, structure
 from .._problem.settings import Settings
 from .first_steps import Survey
 from .restarts import Schedule, Start
@@ -69,6 +69,8 @@ class Course(Structure):
     nrestarts: int = saved("course.nrestarts")
     warm: int = saved("course.warm")  # whether the steps are an earlier search's, maybe too small
     box_due: int = saved("course.box_due")  # whether a run over the whole box is still to come
+    memo: Table = saved("memo.table")  # see `memo.py`
+    varies: int = saved("memo.varies")  # whether a point has given two values
 
     # The settings.
     seed: int
@@ -92,8 +94,11 @@ class Course(Structure):
     on_tell: int
     on_decide: int
     on_answer: int
+    on_recall: int
+    on_remember: int
 
 
+_MEMO_ROWS, _MEMO_NUMBERS = 16_384, 500_000
 _PER_VARIABLE = {
     "variables": "x0 low high integer categorical log real left right steps wide",
     "probes": "centre near",
@@ -126,6 +131,8 @@ def _shapes(settings: Settings) -> Shapes:
     }  # fmt: skip
     if m:
         shapes |= {"survey.g": (m,), "survey.usable": (m,)}
+    if settings.memo:
+        shapes["memo"] = min(_MEMO_ROWS, _MEMO_NUMBERS // (2 + m) + 1), 2 + m
     if n <= MOST_AXES or settings.hessian:
         shapes |= {"confirmation.bowl.axes": (n, n), "confirmation.bowl.H": (n, n)}
     return shapes

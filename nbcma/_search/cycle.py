@@ -30,8 +30,13 @@ def cycle(
         plain = course.phase == RUN and not course.final.due
         if not batch.end:
             invoke_on(course.on_ask, course, run)
+        if course.on_recall and batch.cursor == batch.start:
+            invoke_on(course.on_recall, course, run)
         while batch.cursor < batch.end:
             i = batch.cursor
+            if course.on_recall and batch.known[i]:
+                batch.cursor = i + 1
+                continue
             point = batch.X[i]
             for j in range(n):  # the objective may edit its argument
                 x[j] = point[j]

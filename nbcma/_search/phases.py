@@ -221,6 +221,8 @@ def take(course: Course, run: Run) -> None:
 @kernel
 def tell(course: Course, run: Run) -> None:
     """Take the values of the waiting rows."""
+    if course.on_remember and not run.batch.counted:
+        invoke_on(course.on_remember, course, run)
     if sampling(course):
         course.phase, course.probed = RUN, 0
         invoke(run.on_tell, run)
@@ -253,9 +255,17 @@ def _follow(course: Course, run: Run, action: int) -> None:
 
 
 @kernel
+def _restarts_remain(course: Course, run: Run) -> bool:
+    """None do once a whole run has met only discrete points that were known."""
+    schedule = course.schedule
+    idle = course.on_recall and schedule.doublings and run.tally.nfev == schedule.began
+    return schedule.doublings < schedule.most and not idle
+
+
+@kernel
 def _review(course: Course, run: Run) -> None:
     own, schedule, best = course.confirmation, course.schedule, run.tally
-    remain = schedule.doublings < schedule.most and best.nfev < runs.deadline(run)
+    remain = _restarts_remain(course, run) and best.nfev < runs.deadline(run)
     own.last = not (remain or course.box_due)
     if run.on_compare and (best.best_f < inf or not run.on_penalize):
         # Where the noise has faded the latest values hold, and elsewhere only their level does.
@@ -282,7 +292,7 @@ def _restart(course: Course, run: Run) -> int:
     """Propose the next run. If the search is over instead, return why."""
     own, schedule, variables = course.confirmation, course.schedule, course.variables
     stop, success = own.claim.stop, own.verdict < rule.NO_CLAIM
-    remain = schedule.doublings < schedule.most
+    remain = _restarts_remain(course, run)
     blank = stop == stopping.NONFINITE and run.tally.best_f == inf
     if not (blank or stop == stopping.FIXED or stop == stopping.DIVERGED):
         if course.warm and (remain or not success):  # begin again, as if no steps were given

@@ -22,7 +22,7 @@ from .._native.structure import tail_of, transfer
 from .._problem.constraints import Row
 from .._problem.settings import Settings
 from .._variants import Method, for_runs
-from . import assembly, feasibility, mapping, phases, restarts, runs
+from . import assembly, feasibility, mapping, memo, phases, restarts, runs
 from .course import (
     BEGIN,
     EXPLORE,
@@ -141,6 +141,14 @@ class Search:
             self._write()
         return batch.X[batch.start : batch.end]
 
+    def unknown(self) -> Floats:
+        """Those of the waiting points that must be evaluated. `tell` takes their values alone."""
+        X, batch = self.ask(), self.run.batch
+        if not self.course.on_recall:
+            return X
+        direct(memo.recall)(self.course, self.run)
+        return X[batch.known[batch.start : batch.end] == 0]
+
     def required(self) -> Floats | None:
         """The particular points that the search waits for, unless it is `sampling`."""
         if self.sampling:
@@ -171,7 +179,9 @@ class Search:
     ) -> None:
         """Take the values and constraints of the waiting points, or of `points` if those were
         changed."""
-        rows: slice | list[int] = slice(self.run.batch.start, self.run.batch.end)
+        rows: Any = slice(self.run.batch.start, self.run.batch.end)
+        if self.course.on_recall:
+            rows = [i for i in range(rows.start, rows.stop) if not self.run.batch.known[i]]
         if points is not None:
             rows, foreign = match_rows(self.run, self.settings.space, points)
         if told:  # the last thing that can fail, and it may replace the run
@@ -309,6 +319,10 @@ class Search:
         course, schedule, tally = self.course, self.course.schedule, self.run.tally
         if self.portfolio.noisy:
             self.settings = replace(self.given, noise=True)
+            if not course.given_steps:  # the probes may have taken noise for a slope
+                np.maximum(
+                    course.variables.steps, course.variables.wide, out=course.variables.steps
+                )
         if "bfgs" in self.portfolio.used:
             schedule.level = tally.best_f
         head_start = self.portfolio.head_start(self.settings.space.n)

@@ -55,7 +55,7 @@ def scatter(
             stack.callback(given.shutdown, kill_workers=True)
         elif kind == _DASK and hasattr(given, "get_executor"):
             given = given.get_executor(pure=False)
-        submit = (
+        submit: Any = (
             functools.partial(_applied, given) if kind == _POOL else getattr(given, "submit", None)
         )
         out: set[Future[Any]] = set()

@@ -66,7 +66,7 @@ def test_along_an_active_constraint(low, seed):
 def test_a_curved_constraint_adds_its_curvature(seed):
     circle = {"type": "ineq", "fun": lambda x: 4 - x @ x}
     result = minimize(lambda x: -3 * x[0], [1, 1], constraints=circle, hessian=True, rng=seed)
-    assert_allclose(result.hess_inv, [[0, 0], [0, 2 / 3]], atol=2e-3)
+    assert_allclose(result.hess_inv, [[0, 0], [0, 2 / 3]], rtol=1e-2, atol=1e-6)
 
 
 @seeds

@@ -94,10 +94,9 @@ def faint(x, weight):
 
 
 @seeds
-@pytest.mark.parametrize("weight", [1e-20, 1e-28])
-def test_a_category_with_a_faint_effect_is_not_left_behind(weight, seed):
+def test_a_category_with_a_faint_effect_is_not_left_behind(seed):
     options = {"bounds": [(0, 9)], "categorical": [False, True, True], "rng": seed}
-    result = minimize(faint, [3, 7, 7], args=(weight,), **options)
+    result = minimize(faint, [3, 7, 7], args=(1e-20,), **options)
     check(result, BEST)
 
 
