@@ -278,7 +278,7 @@ def blank_course(settings: Settings) -> Course:
     local, earlier = has_local_stage(settings), space.correlation is not None and space.widened
     if space.sigma0 is None or (local and earlier):
         connect_survey(course)
-        course.warm = local and (settings.auto or bool(earlier))  # SQP can do with a guess
+        course.warm = settings.auto or bool(earlier)  # a descent can do with a guess
     else:
         variables.steps[:], course.given_steps = earlier[0] if earlier else space.sigma0, 1
         course.learnt_shape = space.correlation is not None

@@ -269,6 +269,12 @@ class Search:
             elif course.stop or course.final.due:
                 return
             elif course.phase == BEGIN:
+                if (
+                    course.auto
+                    and course.start.role == FIRST
+                    and course.confirmation.verdict == NO_CLAIM
+                ):
+                    self._aim_at_best()  # the first steps may have been chosen since
                 self._begin()
             elif course.probes.count or not self._in_python:
                 return
@@ -310,10 +316,7 @@ class Search:
             self.settings = replace(self.given, noise=True)
         if "bfgs" in self.portfolio.used:
             schedule.level = tally.best_f
-        head_start = self.portfolio.head_start(self.settings.space.n)
-        schedule.doublings, course.phase = 0 if self.settings.noise else head_start, BEGIN
-        popsize = schedule.base << schedule.doublings
-        plain_start(course.start, FIRST, popsize, tally.best_x, course.variables.steps)
+        self._aim_at_best()
         if found:
             space = self.settings.space
             course.start.x[:] = space.unflatten(found.x)
@@ -322,6 +325,13 @@ class Search:
                 course.phase, course.box_due = REVIEW, 0
         elif course.warm and not course.given_steps:
             direct(phases.survey)(course, self.run)
+
+    def _aim_at_best(self) -> None:
+        course, schedule = self.course, self.course.schedule
+        head_start = self.portfolio.head_start(self.settings.space.n)
+        schedule.doublings, course.phase = 0 if self.settings.noise else head_start, BEGIN
+        popsize = schedule.base << schedule.doublings
+        plain_start(course.start, FIRST, popsize, self.run.tally.best_x, course.variables.steps)
 
     def _begin(self) -> None:
         """Make the run that `course.start` describes the current one."""
