@@ -29,8 +29,7 @@ def seed(run: Run, found: Solution, units: Floats) -> bool:
             stretch = np.minimum(2 * table[bounds.BEND] * gap, 1.0)
             bend = (stretch < 1) * 2 * table[bounds.BEND] * units * (abs(pull) + 1e-8 * curvature)
         H = (found.B + (A.T * omega) @ A) * np.outer(stretch, stretch) + np.diag(bend)
-        terms = abs(gamma) @ slopes
-        error = CANCELLED * min(terms, found.unit)
+        error = CANCELLED * min(found.terms, found.unit)
         resolution = max(found.gain, 10 * error, CANCELLED * abs(found.f), 1e-24 * found.unit)
         try:  # the upper triangular U with UᵀU = H⁻¹
             U = np.linalg.inv(np.linalg.cholesky(H[::-1, ::-1]))[::-1, ::-1]
@@ -42,12 +41,8 @@ def seed(run: Run, found: Solution, units: Floats) -> bool:
     dist.U[:n, :n], dist.sigma = np.triu(U) / scale, scale * (resolution / n) ** 0.5
     compiled(measure)(dist)
     compiled(keep_in_range)(dist)
-    penalty.gamma[:], penalty.omega[:], penalty.reach[:], penalty.terms = (
-        gamma,
-        omega,
-        slopes,
-        terms,
-    )
+    penalty.gamma[:], penalty.omega[:], penalty.reach[:] = gamma, omega, slopes
+    penalty.terms = found.terms
     record.f_unit, penalty.first_change, record.error = found.unit, found.unit, error
     run.batch.low, run.batch.median = record.recent[:2] = found.f, found.f + resolution
     record.report = FTOL

@@ -35,6 +35,7 @@ class Solution(NamedTuple):
     J: Floats  # the gradients of the value and of each g
     B: Floats  # the Lagrangian's Hessian
     unit: float  # by which the value changes over the first steps
+    terms: float  # the size of what cancels in the multipliers' terms
 
 
 class _Model(NamedTuple):
@@ -157,7 +158,7 @@ class Descent:
     def __call__(self, x: Floats) -> Procedure[Solution | None]:
         """Go down from x. Returns None unless that converges."""
         (v,) = yield from self._values(x[None])
-        n, level, radius, unit, gain = self._free.size, 0, _RADIUS, 0.0, 0.0
+        n, level, radius, unit = self._free.size, 0, _RADIUS, 0.0
         weights, prices, B = np.zeros(v.size - 1), np.zeros(v.size - 1), np.eye(n)
         last: tuple[Floats, Floats] | None = None  # the latest step, and the gradients before it
         for _ in range(40 + 5 * n if np.isfinite(v).all() else 0):
@@ -177,23 +178,23 @@ class Descent:
                 (d, prices), missed, slopes = found, self._violations(v[1:]), abs(J[1:]).sum(axis=1)
                 weights = np.maximum(1.5 * abs(prices), (weights + 1.5 * abs(prices)) / 2)
                 with np.errstate(all="ignore"):
-                    before, gain = gain, float(abs(J[0] @ d) + abs(prices) @ missed)
+                    gain = float(abs(J[0] @ d) + abs(prices) @ missed)
                     # A value near 0 is measured by the terms that cancel in it.
-                    size = abs(v[0]) + 1e-3 * min(unit, abs(prices) @ slopes) + 1e-8 * min(unit, 1)
-                # What the step will leave, at the latest rate of convergence.
-                left = gain * min(max(gain / before, 1e-3), 1.0) if before else gain
+                    sizes = np.minimum(abs(x[self._free]) / self._units, 1.0)
+                    terms = float(abs(prices) @ abs(J[1:]) @ sizes)
+                    size = abs(v[0]) + 1e-3 * min(unit, terms) + 1e-8 * min(unit, 1)
                 size = size if (missed <= 1e-6 * slopes).all() else -inf
-                if left > _SETTLED * size:
+                if gain > _SETTLED * size:
                     moved = yield from self._line_search(x, v, model, d, prices, weights)
-                if not moved and left <= _NEAR * size:
+                if not moved and gain <= _NEAR * size:
                     x, f = yield from self._land(x, d, model)
                     unit = max(unit, float(np.linalg.norm(J[0])))
-                    return Solution(x, f, left, prices, J, B, unit) if f < inf else None
+                    return Solution(x, f, gain, prices, J, B, unit, terms) if f < inf else None
             if moved:
                 last, (x, v) = ((moved[0] - x)[self._free] / self._units, J), moved
                 radius = max(radius / 2, 4 * abs(last[0]).max())
             elif (level := level + 1) < len(_DIFFERENCES):
-                last, gain = None, 0.0
+                last = None
             else:
                 break
         return None
