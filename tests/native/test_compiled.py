@@ -462,7 +462,7 @@ def test_compiled_constraints_give_the_same_run():
     (native, ours), (none, theirs) = solve(lambda g: g), solve(lambda g: lambda *args: g(*args))
     assert (len(native), none) == (4, None)
     assert_same(ours, theirs)
-    check(ours, [1.5, 1.5, 1, 0], atol=1e-4)
+    check(ours, [1.5, 1.5, 1, 1], atol=1e-4)  # True means feasible
     with pytest.raises(ValueError, match="same number"):
         minimize(sphere, np.full(4, 3.0), 1, constraints={"type": "ineq", "fun": _uneven})
 
