@@ -21,7 +21,7 @@ from ._problem.failures import DOMAIN, exception_types
 from ._problem.objective import Objective
 from ._search.outcomes import OUTCOMES
 from ._search.whole import UNSOLVED, Plan, solve
-from ._solver import Solution, Solver
+from ._solver import FIELDS, Solver
 from ._variants import Variant
 from ._workers import Workers
 from ._workers.chunks import scatter
@@ -132,7 +132,7 @@ class _Task:
             except Exception as error:
                 _note(error, offset + k)
                 raise
-            for column, name in zip(out, Solution._fields, strict=True):
+            for column, name in zip(out, FIELDS, strict=True):
                 column[k] = result[name]
             yield
 
@@ -215,7 +215,7 @@ def minimize_many(
         raise ValueError("log needs a positive x0")
     task = _Task(solver, objective, _first_seed(rng, seed))
     out = _blank(X0)
-    result = OptimizeResult(zip(Solution._fields, out, strict=True))
+    result = OptimizeResult(zip(FIELDS, out, strict=True))
     if not len(X0):
         return result
     if spread.counted and task.native(arrays):

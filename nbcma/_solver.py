@@ -42,6 +42,9 @@ def _handle(error: BaseException, far: int, _: int) -> int:
     raise error
 
 
+FIELDS = tuple(Solution.__annotations__)
+
+
 class Solver:
     """Solves problems in n variables that share their options. Those are `minimize`'s.
 
@@ -110,9 +113,9 @@ class Solver:
             *unwrap(fun, args if isinstance(args, tuple) else (args,)), build=True
         )
         if found and (not self._settings.space.logs or x.min() > 0):
-            return Solution(x, *compiled(whole.solve)(self.plan, found[:3], x, int(seed), 0))
+            return Solution(x, *compiled(whole.solve)(self.plan, found[:3], x, seed, 0))
         result = minimize(fun, x, args=args, rng=seed, **self.options)
-        return Solution(*(result[name] for name in Solution._fields))
+        return Solution(*(result[name] for name in FIELDS))
 
 
 embedding.expose(Solver, whole.Plan)
@@ -127,7 +130,7 @@ def _compiled_solve(solver, fun, x0, args=(), seed=0):  # type: ignore[no-untype
             raise ValueError("x0 must have as many entries as the solver has variables")
         for j in range(x.size):
             x[j] = x0[j]
-        value, success, status, nfev = _solve(made, target(fun, args), x, np.int64(seed), 0)
+        value, success, status, nfev = _solve(made, target(fun, args), x, int(seed), 0)
         return Solution(x, value, success, status, nfev)
 
     return solve

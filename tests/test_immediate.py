@@ -135,21 +135,21 @@ def test_a_checkpoint_resumes_with_any_workers(simulate, options, tmp_path):
     options, nfev = options | {"checkpoint": tmp_path / "run.npz"}, 0
     steps = [(16, "immediate", 3), (16, "immediate", 40), (4, "deferred", 37), (24, "immediate", 9)]
     for workers, updating, calls in steps:
-        with pytest.raises(ZeroDivisionError) as caught:
-            simulate(failing(calls), workers, updating=updating, **options)
+        with pytest.raises(ZeroDivisionError) as caught:  # a resumed call tries its best point
+            simulate(failing(calls + bool(nfev)), workers, updating=updating, **options)
         before, nfev = nfev, caught.value.nbcma_result.nfev
         assert Optimizer.load(options["checkpoint"]).result.nfev == nfev
         assert nfev == before + calls or updating == "deferred"
     result, _ = simulate(failing(np.inf), 12, **options)
     check(result, np.ones(5))
-    assert_same(simulate(failing(0), 12, **options)[0], result)
+    assert_same(simulate(failing(1), 12, **options)[0], result)
     with pytest.raises(ValueError, match="another popsize"):
         simulate(sphere, 12, popsize=5, **options)
 
 
 def test_values_short_of_a_generation_survive_a_checkpoint(simulate, tmp_path):
-    for _ in range(4):
-        spy = Spy(lambda x: sphere(x) if len(spy.points) <= 5 else 1 / 0)  # noqa: B023
+    for calls in 5, 6, 6, 6:  # a resumed call tries its best point
+        spy = Spy(lambda x: sphere(x) if len(spy.points) <= calls else 1 / 0)  # noqa: B023
         with pytest.raises(ZeroDivisionError) as caught:
             simulate(spy, 16, sigma0=1, checkpoint=tmp_path / "run.npz")
     assert (caught.value.nbcma_result.nfev, caught.value.nbcma_result.nit) == (20, 1)

@@ -73,6 +73,7 @@ def begin(poll: Poll, claim: Claim, variables: Variables, run: Run) -> int:
     poll.count, poll.valley, poll.zeros = 0, 0, inf
     # Noise, which also keeps a value from settling or passes for rounding, does not repeat.
     doubtful = claim.quality == OPEN or (claim.quality == SMALL and claim.stop == STAGNATION)
+    doubtful |= not variables.reals  # where known values are not asked for again
     poll.extra, poll.repeated = REPEAT if doubtful else NOTHING, claim.f
     # The run has sampled the shorter steps itself.
     deviations = 3 * sqrt(claim.slack / claim.resolution) if claim.resolution else MARGIN
@@ -172,7 +173,7 @@ def read(poll: Poll, claim: Claim, variables: Variables, k: int, f: float, feasi
     elif feasible and abs(rise) <= slack:
         poll.level[side] = step
     poll.rise[side] = rise
-    if rise > min(before, 0.0) + slack or (abs(rise) > slack and not feasible):
+    if rise > min(before, 0.0) + slack or not feasible:
         long = LONG * claim.size[j]
         further = inside(variables, j, x, x + long if at > x else x - long)
         poll.stage[side] = LAST if feasible and abs(further - x) > 3 * step else DONE

@@ -77,6 +77,7 @@ def tolerances(
     stds: Floats,
     logs: Mask,
     paid: Floats,
+    going: bool,
 ) -> Floats:
     """The violation of each g that counts as feasible near x.
 
@@ -96,7 +97,7 @@ def tolerances(
     start = np.where(space.x0, abs(space.x0), np.minimum(steps, 1.0))
     typical = np.maximum(abs(x), np.minimum(start, _NEAR_ZERO * stds))
     # While a run goes on, a probe of a step's size must be able to meet the tolerance.
-    typical = np.maximum(typical, 1e-8 * steps * (stds > 0))
+    typical = np.maximum(typical, 1e-8 * steps * going)
     near = np.maximum(10 * steps, _LEAST * abs(x))
     scale, own, large = (
         scale_of(constraints, space, x, np.where(logs, 1.0, np.minimum(size, limit)), share)

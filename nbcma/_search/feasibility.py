@@ -50,7 +50,10 @@ def _tolerances(settings: Settings, run: Run, steps: Floats, x: Floats, gauge: G
     # Before any slope is known, the spread of the samples can only make a tolerance finer.
     known = gauge.scales or np.minimum(run.penalty.reach, 1.0)
     paid = np.maximum(known, np.minimum(abs(flat.constraints.limit), 1.0))
-    return tolerances(flat.constraints, flat.space, space.flatten(x), steps, stds, logs, paid)
+    going = bool(stds.any()) and not FTOL <= run.record.report <= PRECISION
+    return tolerances(
+        flat.constraints, flat.space, space.flatten(x), steps, stds, logs, paid, going
+    )
 
 
 def _misses(settings: Settings, run: Run, ctol: Floats) -> bool:

@@ -31,10 +31,12 @@ def _probes(search: Search) -> Search:
     claim, finder, left = own.claim, search.found(), settings.limits.maxfev - search.run.tally.nfev
     cov = finder.cov if finder.cov.size else np.diag(finder.stds**2)
     kinds = space.integer, space.log, space.categorical
+    there = Space.parse(claim.x, None, Bounds(space.low, space.high), *kinds, cov)
+    vars(there)["widened"] = None  # the axes are wanted as they are
     made = Search(
         replace(
             settings, method=resolve(choice.SURE), auto=False, restarts=Restarts(None, 0),
-            space=Space.parse(claim.x, None, Bounds(space.low, space.high), *kinds, cov),
+            space=there,
             limits=replace(settings.limits, maxfev=left, maxiter=UNLIMITED, ftarget=-inf),
         ),
         0,

@@ -32,13 +32,19 @@ _SCATTER = 3  # first steps: the deviation of those starts around x0
 _APPROACH = 10  # gradients before a sweep
 
 
-def has_local_stage(settings: Settings) -> bool:
-    """Whether SQP comes first: for the variants that save evaluations, and after a warm start."""
+def can_descend(settings: Settings) -> bool:
+    """Whether SQP suits the problem, and a run can take over where it ends."""
     space, method = settings.space, settings.method
     if not settings.constraints or settings.noise or space.discrete or not 0 < space.n <= MOST_AXES:
         return False
-    shaped = method.triangular and "dist.U" in method.shapes(1, 2)
-    return settings.auto or not method.whole_batches or bool(shaped and space.widened)
+    return settings.auto or (method.triangular and "dist.U" in method.shapes(1, 2))
+
+
+def has_local_stage(settings: Settings) -> bool:
+    """Whether SQP comes first: for the variants that save evaluations, and after a warm start."""
+    return can_descend(settings) and (
+        settings.auto or not settings.method.whole_batches or bool(settings.space.widened)
+    )
 
 
 @dataclass
@@ -68,11 +74,11 @@ class Portfolio:
     def descend(
         self, settings: Settings, log: Log, steps: Floats, wide: Floats, gauge: Gauge
     ) -> Procedure[Solution | None]:
-        """The local stage under constraints."""
+        """The local stage under constraints, from x0 unless the log names a point."""
         space, descent = settings.space, Descent(settings, steps, gauge)
         self.use("sqp")
-        best = yield from descent(space.x0)
-        if not settings.auto:
+        best = yield from descent(np.array(log.start) if log.start else space.x0)
+        if log.start or not settings.auto:
             return best
         if not best:  # noise is one reason why it may have failed
             yield from self.explore(settings, log, steps, wide)

@@ -147,7 +147,7 @@ class Search:
         if not self.course.on_recall:
             return X
         direct(memo.recall)(self.course, self.run)
-        return X[batch.known[batch.start : batch.end] == 0]
+        return X.compress(batch.known[batch.start : batch.end] == 0, axis=0)
 
     def required(self) -> Floats | None:
         """The particular points that the search waits for, unless it is `sampling`."""
@@ -303,7 +303,7 @@ class Search:
         if self.course.phase == PROJECT:
             return project(self.settings, self.run, variables.steps, self.log.start, self.gauge)
         given = self.settings.flat, self.log, variables.steps, variables.wide
-        if has_local_stage(self.settings):
+        if self.log.start or has_local_stage(self.settings):
             return self.portfolio.descend(*given, self.gauge)
         return self.portfolio.explore(*given)
 

@@ -9,7 +9,6 @@ from itertools import islice
 from typing import Any
 
 import cloudpickle
-from loky import ProcessPoolExecutor
 
 from . import _COUNT, _DASK, _MAP, _POOL, Workers
 from .task import Raised
@@ -51,6 +50,8 @@ def scatter(
         yield from _outcomes(given(run, some))
     with contextlib.ExitStack() as stack:
         if kind == _COUNT:
+            from loky import ProcessPoolExecutor
+
             given = ProcessPoolExecutor(workers.size)
             stack.callback(given.shutdown, kill_workers=True)
         elif kind == _DASK and hasattr(given, "get_executor"):

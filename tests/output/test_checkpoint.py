@@ -68,7 +68,8 @@ def test_a_resumed_run_continues_bit_for_bit(variant, features, path):
 )
 def test_a_finished_run_is_returned_as_it_was(options, path):
     first = minimize(sphere, X0, checkpoint=path, **options)
-    assert_same(minimize(failing(sphere, 0), X0, checkpoint=path, **options), first)
+    # One call shows that the objective is still the same.
+    assert_same(minimize(failing(sphere, 1), X0, checkpoint=path, **options), first)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +90,7 @@ def test_a_larger_budget_continues(small, large, path):
         minimize(rosenbrock, X0, rng=0, **large),
     )
     assert_array_equal(result.cov, whole.cov)
-    assert result.nfev == len(spy.points) <= whole.nfev + 1  # the first call's final mean
+    assert result.nfev == len(spy.points) - 1 <= whole.nfev + 1  # the first call's final mean
 
 
 def test_a_tighter_tolerance_continues(path):

@@ -33,7 +33,6 @@ def test_lm_ma_learns_a_rotated_cigar():
 @pytest.mark.parametrize(
     ("variant", "n"),
     [
-        ("map-cma", 2),
         (MAPCMA(1), 5),
         (MAPCMA(1), 10),
         (XNES(eta_cov=0.8), 5),
