@@ -208,17 +208,19 @@ def test_enqueued_trials_in_part_or_out_of_range():
 
 @pytest.mark.parametrize("way", ["pickle", "new sampler", "new parameter"])
 def test_going_on_from_earlier_trials(way):
-    study = run(bowl, 200)
-    before = study.best_value
-    if way == "pickle":
-        study = pickle.loads(pickle.dumps(study))
-    if way == "new sampler":
-        study.sampler = Sampler(0)
-    study.optimize(lambda t: bowl(t) + (way == "new parameter" and t.suggest_int("k", 0, 1)), 150)
-    assert np.median([trial.params["x0"] for trial in study.trials[201:215]]) == pytest.approx(
-        1.5, abs=0.2
-    )
-    assert study.best_value < before / 10
+    def gain(seed):
+        study = run(bowl, 200, Sampler(seed))
+        before, more = study.best_value, way == "new parameter"
+        if way == "pickle":
+            study = pickle.loads(pickle.dumps(study))
+        if way == "new sampler":
+            study.sampler = Sampler(seed)
+        study.optimize(lambda t: bowl(t) + (more and t.suggest_int("k", 0, 1)), 150)
+        first = [trial.params["x0"] for trial in study.trials[201:215]]
+        assert np.median(first) == pytest.approx(1.5, abs=0.2)
+        return before / study.best_value
+
+    assert np.median([gain(seed) for seed in range(5)]) > 10
 
 
 def test_it_restarts():

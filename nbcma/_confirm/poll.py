@@ -173,7 +173,7 @@ def read(poll: Poll, claim: Claim, variables: Variables, k: int, f: float, feasi
     elif feasible and abs(rise) <= slack:
         poll.level[side] = step
     poll.rise[side] = rise
-    if rise > min(before, 0.0) + slack or not feasible:
+    if rise > min(before, 0.0) + slack or (abs(rise) > slack and not feasible):
         long = LONG * claim.size[j]
         further = inside(variables, j, x, x + long if at > x else x - long)
         poll.stage[side] = LAST if feasible and abs(further - x) > 3 * step else DONE

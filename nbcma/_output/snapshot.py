@@ -255,7 +255,7 @@ def _resume(search: Search, saved: Snapshot) -> None:
     constraints, incomplete = settings.constraints, ADDED in saved and take(saved, ADDED, "i") == 1
     if course.phase == START and not settings.ends:
         course.phase = RUN
-    if course.phase == EXPLORE and not course.explores:
+    if course.phase == EXPLORE and not (course.explores or constraints):
         course.phase = RUN
     if course.phase == PROJECT and not constraints:
         course.phase = RUN

@@ -33,18 +33,26 @@ _APPROACH = 10  # gradients before a sweep
 
 
 def can_descend(settings: Settings) -> bool:
-    """Whether SQP suits the problem, and a run can take over where it ends."""
-    space, method = settings.space, settings.method
-    if not settings.constraints or settings.noise or space.discrete or not 0 < space.n <= MOST_AXES:
-        return False
-    return settings.auto or (method.triangular and "dist.U" in method.shapes(1, 2))
+    """Whether SQP suits the problem."""
+    space = settings.space
+    return bool(settings.constraints and 0 < space.n <= MOST_AXES) and not (
+        settings.noise or space.discrete
+    )
 
 
 def has_local_stage(settings: Settings) -> bool:
     """Whether SQP comes first: for the variants that save evaluations, and after a warm start."""
-    return can_descend(settings) and (
-        settings.auto or not settings.method.whole_batches or bool(settings.space.widened)
-    )
+    if not can_descend(settings):
+        return False
+    method = settings.method
+    shaped = method.triangular and "dist.U" in method.shapes(1, 2)
+    return settings.auto or not method.whole_batches or bool(shaped and settings.space.widened)
+
+
+def descend_again(settings: Settings, log: Log, steps: Floats, gauge: Gauge) -> Procedure[Any]:
+    """SQP from the point in the log, with each variable in units of its size there."""
+    x = np.array(log.start)
+    return Descent(settings, np.where(x, np.minimum(steps, abs(x)), steps), gauge)(x)
 
 
 @dataclass
@@ -53,6 +61,7 @@ class Portfolio:
 
     noisy: bool = False
     separable: bool = False
+    retried: bool = False  # by SQP, after runs that left the feasible set
     used: str = ""
 
     def use(self, name: str) -> None:
@@ -74,11 +83,11 @@ class Portfolio:
     def descend(
         self, settings: Settings, log: Log, steps: Floats, wide: Floats, gauge: Gauge
     ) -> Procedure[Solution | None]:
-        """The local stage under constraints, from x0 unless the log names a point."""
+        """The local stage under constraints."""
         space, descent = settings.space, Descent(settings, steps, gauge)
         self.use("sqp")
-        best = yield from descent(np.array(log.start) if log.start else space.x0)
-        if log.start or not settings.auto:
+        best = yield from descent(space.x0)
+        if not settings.auto:
             return best
         if not best:  # noise is one reason why it may have failed
             yield from self.explore(settings, log, steps, wide)

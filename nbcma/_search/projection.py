@@ -90,9 +90,9 @@ class Projection:
             J = (np.vstack([np.zeros((0, g.size)), *rows]) - g).T / (moved - x[real])
         return np.where(np.isfinite(J), J, 0.0)
 
-    def _step(self, x: Floats, b: Floats) -> Floats | None:
+    def _step(self, x: Floats, A: Floats, b: Floats) -> Floats | None:
         """The shortest that keeps these margins, in units of the sizes."""
-        A, step, held = self._A, None, np.zeros(self._real.size, bool)
+        step, held = None, np.zeros(self._real.size, bool)
         down, up = (self._box - x[self._real]) / self._sizes
         while (d := _shortest(A, b)) is not None:  # bounds join as they get in the way
             step, out = d, (((d < down) | (d > up)) & ~held).nonzero()[0]
@@ -119,19 +119,26 @@ class Projection:
 
     def __call__(self, x: Floats) -> Procedure[tuple[Floats, bool]]:
         """A point near x that is closer to feasible, and whether it is feasible."""
-        best, feasible = yield from self._newton(x.copy(), pinned=False)
-        if feasible or not self._snap(snapped := best.copy()):
-            return best, feasible
-        snapped, feasible = yield from self._newton(snapped, pinned=True)
+        best, feasible = yield from self._newton(x.copy(), np.zeros(x.size, bool))
+        if feasible:
+            return best, True
+        snapped, feasible = yield from self.snapped(best)
         return snapped if feasible else best, feasible
+
+    def snapped(self, x: Floats) -> Procedure[tuple[Floats, bool]]:
+        """x exactly on the bounds that it is near, and whether that is another feasible point."""
+        if not self._snap(moved := x.copy()) or (moved == x).all():
+            return x, False
+        return (yield from self._newton(moved, moved != x))
 
     def _snap(self, x: Floats) -> bool:
         """Put x on the bounds that hold it, or at 0 where it is as near to that. Nothing else may
         be feasible, as under the constraint |p| ≤ 0 of a switch that is off."""
         return compiled(snap)(x, self._space.low, self._space.high, _ACTIVE * self.sizes)
 
-    def _newton(self, x: Floats, pinned: bool) -> Procedure[tuple[Floats, bool]]:
+    def _newton(self, x: Floats, held: NDArray[np.bool_]) -> Procedure[tuple[Floats, bool]]:
         best, least, b = x.copy(), inf, np.empty(len(self._A))
+        pinned, A = bool(held.any()), self._A * ~held[self._real]
         for attempt in range(_ITERATIONS):
             if pinned:
                 self._snap(x)
@@ -143,7 +150,7 @@ class Projection:
             if distance == inf or distance > 10 * least:
                 break
             with np.errstate(all="ignore"):
-                d = self._step(x, b)
+                d = self._step(x, A, b)
             if d is None or not compiled(advance)(x, self._real, d, self._sizes, self._box):
                 break
         return best, False
@@ -202,7 +209,9 @@ def project(
             binding, met = yield from projection(
                 (yield from projection.onto(x, run.penalty.gamma > 0))
             )
-            yield np.array([x, binding] if met and (binding != x).any() else [x])
+            tried = [x, binding] if met and (binding != x).any() else [x]
+            exact, met = yield from projection.snapped(tried[-1])
+            yield np.array([exact] * met + tried)
             return
     if lost and walls:
         yield from _blind(flat, steps, ctol, measure)

@@ -4,9 +4,10 @@ from math import inf, nan, sqrt
 
 import numpy as np
 
+from .._confirm.constants import COARSE
 from .._kernels import bounds
 from .._kernels.run import Run
-from .._kernels.stopping import NONE
+from .._kernels.stopping import EPS, NONE
 from .._kernels.variables import HUGE, LARGEST, TINY, Variables, copy, fill
 from .._kernels.watching import column
 from .._native.calls import invoke_on
@@ -154,6 +155,8 @@ def begin(course: Course, run: Run) -> None:
         record.f_unit = record.error = 0.0
     if role == FOLLOW_UP:
         record.best_f = own.claim.f
+        if COARSE * max(record.f_unit, record.max_unit) <= 8 * EPS * abs(own.claim.f) < inf:
+            record.f_unit = record.max_unit = 0.0  # the first steps had shown little but rounding
     if role != RETURN:
         fill(course.probes.near, inf)
     if not (run.on_compare or run.on_penalize):

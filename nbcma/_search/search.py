@@ -37,7 +37,7 @@ from .course import (
 )
 from .found import Finder, Minima
 from .injection import inject, match_rows
-from .portfolio import Portfolio, has_local_stage
+from .portfolio import Portfolio, can_descend, descend_again, has_local_stage
 from .procedure import Log, Probed, Probing, Procedure, widened
 from .projection import outset, project
 from .restarts import FIRST, plain_start
@@ -279,6 +279,9 @@ class Search:
                 continue
             elif course.stop or course.final.due:
                 return
+            elif course.phase == BEGIN and self._strayed():
+                course.phase, self.portfolio.retried = EXPLORE, True
+                self.log.start = self.settings.space.flatten(self.run.tally.best_x).tolist()
             elif course.phase == BEGIN:
                 if (
                     course.auto
@@ -289,6 +292,14 @@ class Search:
                 self._begin()
             elif course.probes.count or not self._in_python:
                 return
+
+    def _strayed(self) -> bool:
+        """Whether a run from the best feasible point has failed to converge there or at a better
+        one. The Lagrangian may then have its minimum outside, and SQP is the better way down."""
+        course, claim = self.course, self.course.confirmation.claim
+        again = course.role == course.start.role == restarts.FOLLOW_UP
+        stuck = again and course.confirmation.tries > 1 and claim.f < inf
+        return stuck and not self.portfolio.retried and can_descend(self.settings)
 
     def _procedure(self) -> Probing:
         if not self._probing:
@@ -303,7 +314,9 @@ class Search:
         if self.course.phase == PROJECT:
             return project(self.settings, self.run, variables.steps, self.log.start, self.gauge)
         given = self.settings.flat, self.log, variables.steps, variables.wide
-        if self.log.start or has_local_stage(self.settings):
+        if self.log.start:
+            return descend_again(*given[:3], self.gauge)
+        if has_local_stage(self.settings):
             return self.portfolio.descend(*given, self.gauge)
         return self.portfolio.explore(*given)
 
@@ -313,8 +326,9 @@ class Search:
         course.probes.count, course.probes.cursor = 0 if points is None else len(points), 0
         if points is not None:
             return True
-        found, self._probing, self.log = self._procedure().result, None, Log(self.log.seed)
-        if course.phase == PROJECT:
+        found, after_run = self._procedure().result, bool(self.log.start)
+        self._probing, self.log = None, Log(self.log.seed)
+        if after_run:
             course.phase, self.gauge.stale = REVIEW, True
         else:
             self._explored(found)
@@ -425,4 +439,4 @@ class Search:
             return x, value, 0.0
         if value == claim.f < inf and (x == claim.x).all():
             return x, value, claim.maxcv
-        return tally.best_x.copy(), value if value < inf else standing.value, standing.maxcv
+        return tally.best_x.copy(), standing.value, standing.maxcv

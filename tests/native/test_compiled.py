@@ -498,4 +498,4 @@ def test_the_cache_key_is_the_same_from_a_zip(tmp_path):
             archive.write(file, file.relative_to(PACKAGE.parent))
     code = "from nbcma._native import jit; print(jit.sources(), '.zip' in jit.__file__)"
     zipped = python(code, cwd=tmp_path, PYTHONPATH=str(tmp_path / "nbcma.zip")).split()
-    assert zipped == [jit._sources(), "True"]
+    assert zipped == [jit.sources(), "True"]

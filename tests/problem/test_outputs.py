@@ -23,7 +23,8 @@ VARIANTS = pytest.mark.parametrize("variant", ["cma", "lq-cma", "auto"])
 def beam(x):
     """A section's area, and its stress and deflection as shares of their limits."""
     width, height = x[0], x[1]
-    return width * height, (6e6 / (width * height**2) / 120, 2e7 / (width * height**3) / 0.9)
+    area = width * height  # powers would round differently in arrays
+    return area, (6e6 / (area * height) / 120, 2e7 / (area * height * height) / 0.9)
 
 
 def fragile(x):

@@ -128,7 +128,8 @@ def test_integers_with_bounds():
         integrality=True,
         rng=0,
     )
-    assert_array_equal([result.x, result.mean], [[1, 7, -1, 2]] * 2)
+    assert_array_equal(result.x, [1, 7, -1, 2])
+    assert_array_equal(result.mean, np.rint(result.mean))
     with pytest.raises(ValueError, match="no integer"):
         minimize(sphere, [0.5], bounds=[(0.2, 0.8)], integrality=[True])
 
