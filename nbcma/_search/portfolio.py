@@ -29,6 +29,7 @@ from .sqp import Descent, Solution
 _DESCENT = 4  # the fewest variables for which BFGS is quicker than the model
 _STARTS = 80  # evaluations for each variable, within which SQP begins again
 _SCATTER = 3  # first steps: the deviation of those starts around x0
+_CAUTION = 0.03  # of each variable: the unit of steps that are not to leave the feasible set far
 _APPROACH = 10  # gradients before a sweep
 
 
@@ -50,9 +51,9 @@ def has_local_stage(settings: Settings) -> bool:
 
 
 def descend_again(settings: Settings, log: Log, steps: Floats, gauge: Gauge) -> Procedure[Any]:
-    """SQP from the point in the log, with each variable in units of its size there."""
+    """SQP from the point in the log, with each variable in units that follow its size there."""
     x = np.array(log.start)
-    return Descent(settings, np.where(x, np.minimum(steps, abs(x)), steps), gauge)(x)
+    return Descent(settings, np.where(x, np.minimum(steps, _CAUTION * abs(x)), steps), gauge)(x)
 
 
 @dataclass
