@@ -10,6 +10,7 @@ from ._kernels.loop import tell
 from ._kernels.single import LEAST
 from ._minimize import minimize
 from ._native.jit import compiled
+from ._solver import Solver
 from ._variants import VARIANTS
 
 _N = LEAST + 10  # enough for the kernels of large problems, and for every variant
@@ -36,7 +37,11 @@ def compile_all() -> str:
             steps = None if "cov0" in options else 1.0
             minimize(fun, np.full(_N if options else 2, 3.0), steps, maxiter=3, rng=0, **options)
     corner: dict[str, Any] = {"constraints": LinearConstraint([1, 1], 1), "bounds": [(0, 1)]}
-    minimize(lambda x: x[0], np.ones(2), rng=0, **corner)  # some probes cannot be projected
+    for variant in "cma", "lq-cma":  # some probes cannot be projected
+        minimize(lambda x: x[0], np.ones(2), None, variant, hessian=True, rng=0, **corner)
+    minimize(functions.sphere, np.ones(2), hessian=True, rng=0)
+    minimize(lambda x: x @ x, np.ones(2), integrality=True, catch=ValueError, rng=0)
+    Solver(2).solve(functions.sphere, np.ones(2))
     minimize(functions.sphere, np.ones(2), restarts="ipop", max_restarts=1, rng=0)
     for name in functions.__all__:
         if not name.endswith("_noise"):

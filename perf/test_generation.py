@@ -64,3 +64,16 @@ def test_set_up(benchmark, fun, n):
     benchmark.group = "a call of one generation"
     given = {"args": (fun, np.full(n, 3.0), 2), "kwargs": {"maxiter": 1}}
     assert benchmark.pedantic(nbcma.minimize, **given, rounds=500, warmup_rounds=1).nit == 1
+
+
+@pytest.mark.parametrize("n", [2, 5, 10, 40])
+@pytest.mark.parametrize("entry", ["minimize", "Solver"])
+def test_whole_call(benchmark, entry, n):
+    """With the first steps and the confirmation."""
+    x0, solver = np.full(n, 3.0), nbcma.Solver(n)
+    calls = {
+        "minimize": lambda: nbcma.minimize(ellipsoid, x0, rng=0),
+        "Solver": lambda: solver.solve(ellipsoid, x0),
+    }
+    benchmark.group = f"a whole call, n = {n}"
+    assert benchmark.pedantic(calls[entry], rounds=400 // n, warmup_rounds=1).success

@@ -29,7 +29,7 @@ def test_examples(page, tmp_path, monkeypatch):
     assert any("assert " in example for example in examples(page))
 
 
-@pytest.mark.parametrize("module", [nbcma._minimize, nbcma._optimizer])
+@pytest.mark.parametrize("module", [nbcma._minimize, nbcma._optimizer, nbcma._solver])
 def test_docstrings(module):
     failed, attempted = doctest.testmod(module)
     assert failed == 0 < attempted

@@ -173,7 +173,8 @@ def review(own: Confirmation, variables: Variables, run: Run, probes: Round, aga
         return _try_again(own, variables)
     near = abs(end.level - claim.f) <= max(claim.slack, end.slack)
     # A value that has digits needs a run that has found them too.
-    vague = end.quality == SMALL < claim.quality and abs(claim.f) > VANISHED * end.resolution
+    value = claim.f if claim.quality > SMALL else end.level
+    vague = end.quality == SMALL <= claim.quality and abs(value) > VANISHED * end.resolution
     agrees = near and end.quality != OPEN and not vague
     if near and again and end.healthy and not agrees and own.depth < DEPTHS:
         return DEEPEN

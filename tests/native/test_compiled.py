@@ -480,6 +480,7 @@ def test_compile_fills_the_cache():
                 dict(variant="auto", maxfev=999), dict(variant="xnes-lra", history=True),
                 dict(bounds=[(0, 5)], integrality=[1, 0, 0], noise=True),
                 dict(constraints=LinearConstraint([1, 1, 1], 1), restarts="ipop"),
+                dict(hessian=True), dict(integrality=True),
             ]:
                 nbcma.minimize(lambda x: x @ x, np.ones(3), rng=0, **given)
         print(len(events.buffer))

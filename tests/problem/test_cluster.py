@@ -14,7 +14,7 @@ import distributed
 import numpy as np
 import pytest
 
-from nbcma import OutputConstraint, minimize
+from nbcma import OutputConstraint, minimize, minimize_many
 from tests.helpers import Spy, assert_same, check
 from tests.problem import simulations
 from tests.problem.simulations import Cargo, alive, append, draws, loads, luck
@@ -199,3 +199,13 @@ def test_a_point_that_has_been_evaluated_cannot_be_blamed_for_a_death(client):
     run(lambda x: x @ x, workers=client, catch=BrokenExecutor, callback=look)
     assert len(signatures) > 40
     assert not any(signatures)
+
+
+def test_many_problems_in_chunks(client):
+    def misfit(x, centre):
+        return np.sum((x - centre) ** 2)
+
+    given = {"each": (np.arange(12.0).reshape(6, 2),), "rng": 0}
+    result = minimize_many(misfit, [1, 1], workers=client, **given)
+    assert_same(result, minimize_many(misfit, [1, 1], workers=1, **given))
+    assert np.allclose(result.x, given["each"][0], atol=1e-5)
