@@ -169,6 +169,26 @@ def test_format_2_resumes(name, path):
     assert result.fun == pytest.approx(value, abs=1e-4)
 
 
+FORMAT_3 = {
+    "survey": ({"x0": X0}, 12, 0),
+    "check": ({"x0": X0, "sigma0": 1, "tol": 1e-6}, 530, 0),
+    "kinds": ({"x0": X0, **KINDS}, 400, 2),
+    "noise": ({"x0": X0, "noise": True}, 200, 0),
+    "grid": ({"x0": X0, "integrality": True}, 30, 0),
+    "sqp": ({"x0": X0, "variant": "lq-cma", "constraints": LinearConstraint(np.ones(4), 4)}, 25, 4),
+    "auto": ({"x0": X0, "sigma0": 1, "variant": "auto"}, 15, 0),
+}
+
+
+@pytest.mark.parametrize("name", FORMAT_3)
+def test_format_3_resumes(name, path):
+    given, first, value = FORMAT_3[name]
+    assert 0 < Optimizer.load(FILES / f"format3-{name}.npz").result.nfev <= first
+    result = resumed(f"format3-{name}", path, sphere, maxfev=20_000, **given)
+    assert result.success
+    assert result.fun == pytest.approx(value, abs=1e-4)
+
+
 def test_a_call_keeps_the_default_population_of_its_checkpoint(path):
     given = FORMAT_2["lq-cma-popsize"][0]
     assert resumed("format2-lq-cma-popsize", path, sphere, maxfev=30, **given).popsize == 9

@@ -23,7 +23,7 @@ def test_fewer_equations_than_unknowns(seed, loss):
 def test_a_restart_that_rounds_lower_does_not_undo_a_confirmed_zero():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(4, 6)), rng.normal(size=4)
-    for maxfev in range(4000, 12000, 1000):
+    for maxfev in range(6000, 14000, 1000):  # a level valley takes two returns
         result = minimize(
             lambda x: ((A @ x - b) ** 2).sum(), np.ones(6), None, "auto", maxfev=maxfev, rng=0
         )
