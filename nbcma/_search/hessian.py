@@ -98,8 +98,8 @@ class _Measure:
         own, probes = made.course.confirmation, made.course.probes
         claim, own.bowl.held[:] = own.claim, held
         compiled(bowl.set_goal)(own.bowl, claim)
-        # Halfway in magnitude between the rounding and the value, both errors are least.
-        own.bowl.goal = max(own.bowl.goal, sqrt(claim.resolution * abs(claim.f)))
+        # Both errors are least about halfway in magnitude between the rounding and the value.
+        own.bowl.goal = max(own.bowl.goal, 0.1 * sqrt(claim.resolution * abs(claim.f)))
         if compiled(bowl.begin)(own.bowl, made.run) and made.run.on_penalize:
             # The multipliers weigh the constraints' curvature, and a run knows them only roughly.
             _, _, slopes, normals, active = self._axes(made)
