@@ -69,24 +69,25 @@ def has_covariance(search: Search) -> bool:
 
 
 def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResult:
-    """Only a full result has the parts that cost more than O(n)."""
+    """Only a full result has the parts that would slow a callback down."""
     run, own, (x, fun, maxcv) = search.run, search.course.confirmation, search.best()
     tally, claimed = run.tally, bool(search.course.claimed)
     finder = search.finder if stop and claimed and not own.own_run else None
     mean, stds = (finder.mean.copy(), finder.stds.copy()) if finder else mapping.mean_and_stds(run)
-    undetermined = own.claim.undetermined > (0 if claimed else 1)
     out = Result(
         outcome(stop, search.course, tally.ftarget) if stop else RUNNING,
-        x=x, fun=fun, nfev=tally.nfev, nit=tally.nit, undetermined=undetermined, mean=mean,
+        x=x, fun=fun, nfev=tally.nfev, nit=tally.nit, mean=mean,
         sigma=finder.sigma if finder else mapping.sigma(run), stds=stds, popsize=run.batch.lam,
         nrestarts=search.course.nrestarts,
     )  # fmt: skip
-    if stop and np.count_nonzero(undetermined):
-        out["message"] += f" The value does not determine {named(undetermined)}."
+    if full:
+        out["undetermined"] = undetermined = own.claim.undetermined > (0 if claimed else 1)
+        if stop and np.count_nonzero(undetermined):
+            out["message"] += f" The value does not determine {named(undetermined)}."
     final = search.course.final
     if stop and final.count > 1 and final.nit == tally.nit and final.f < inf:
         out["message"] += averages(final, fun == final.f)
-    if search.settings.space.mapped:
+    if full and search.settings.space.mapped:
         out["active_mask"] = active = active_mask(search, x)
         if stop and np.count_nonzero(active):
             out["message"] += f" On a bound: {named(active)}."
