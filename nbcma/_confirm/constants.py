@@ -35,6 +35,7 @@ PAIRS_SHARE = 0.06  # of the evaluations so far, if that is more
 SHARE = 0.1  # of each variable's size: the steps of a return, at first
 SHORTEST = 1e-3  # and at least: below it a slope hides within the slack
 LONGER = 5.0  # times those steps, after a return to the same value elsewhere
+INWARD = 1e-6  # of a level valley's variables: the last return's start, halfway down DIVISIONS
 CHANCE = 1e-4  # of returns ending so near by luck, each at its distance over its steps
 TRIES = 5  # runs from one point
 RUNS = 20  # such runs in all, besides two for each discrete variable

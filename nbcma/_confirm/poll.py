@@ -45,7 +45,6 @@ class Poll(Structure):
     sides: Ints = saved("poll.sides")  # of this round's probes
     places: Floats = saved("poll.places")  # and where they put their variables
     count: int = saved("poll.count")
-    valley: int = saved("poll.valley")  # whether they move the undetermined variables together
     extra: int = saved("poll.extra")
     repeated: float = saved("poll.repeated")  # the values of those
     zeros: float = saved("poll.zeros")
@@ -56,7 +55,6 @@ class Poll(Structure):
     rise: Floats = saved("poll.rise")  # at the latest step
     # By variable.
     gain: Floats = saved("poll.gain")
-    edge: Floats = saved("poll.edge")  # where divisions have made it matter; else x
     best: Floats = saved("poll.best")
     matters: Ints = saved("poll.matters")  # whether it has changed the value at all
 
@@ -70,7 +68,7 @@ def _queue(poll: Poll, side: int, place: float) -> None:
 @kernel
 def begin(poll: Poll, claim: Claim, variables: Variables, run: Run) -> int:
     """Returns the number of probes in the first round."""
-    poll.count, poll.valley, poll.zeros = 0, 0, inf
+    poll.count, poll.zeros = 0, inf
     # Noise, which also keeps a value from settling or passes for rounding, does not repeat.
     doubtful = claim.quality == OPEN or (claim.quality == SMALL and claim.stop == STAGNATION)
     doubtful |= not variables.reals  # where known values are not asked for again
@@ -80,7 +78,7 @@ def begin(poll: Poll, claim: Claim, variables: Variables, run: Run) -> int:
     fill(claim.width, 0.0)
     find_sizes(claim, variables)
     for j in range(claim.x.size):
-        x = poll.best[j] = poll.edge[j] = claim.x[j]
+        x = poll.best[j] = claim.x[j]
         poll.gain[j], poll.matters[j], claim.undetermined[j] = 0.0, 0, 0
         step = digits(run.record) * claim.size[j]
         step = min(step, deviations * claim.stds[j]) if claim.quality else MOVED * step
@@ -111,26 +109,15 @@ def begin(poll: Poll, claim: Claim, variables: Variables, run: Run) -> int:
 
 
 @kernel
-def begin_valley(poll: Poll, claim: Claim) -> int:
-    """Returns the number of tenfold divisions that the undetermined variables take together."""
-    undetermined, poll.valley = 0, 1
-    for j in range(claim.x.size):
-        undetermined += claim.undetermined[j]
-    return DIVISIONS if undetermined > 1 else 0
-
-
-@kernel
 def write(poll: Poll, claim: Claim, variables: Variables, k: int, x: Floats) -> None:
     """Probe k of the round."""
     copy(poll.best if k == poll.count and poll.extra == COMBINED else claim.x, x)
     if k < poll.count:
         x[poll.sides[k] // 2] = poll.places[k]
         return
-    for j in range(x.size):
-        vanishes = poll.extra == ZEROS and variables.real[j] and at_zero(claim, variables, j)
-        if claim.undetermined[j] if poll.valley else vanishes:
-            share = exp(-(k + 1) * log(STRIDE)) if poll.valley else ORIGIN
-            x[j] = min(max(share * x[j], variables.low[j]), variables.high[j])
+    for j in range(x.size if poll.extra == ZEROS else 0):
+        if variables.real[j] and at_zero(claim, variables, j):
+            x[j] = min(max(ORIGIN * x[j], variables.low[j]), variables.high[j])
 
 
 @kernel
@@ -169,7 +156,6 @@ def read(poll: Poll, claim: Claim, variables: Variables, k: int, f: float, feasi
     poll.matters[j] |= abs(rise) > 100 * EPS * abs(claim.f)
     if abs(rise) > slack >= abs(before):  # between the two steps, as a parabola would have it
         claim.width[j] = min(claim.width[j], max(poll.level[side], step * sqrt(slack / abs(rise))))
-        poll.edge[j] = at if 0.0 < at / x < 0.5 / STRIDE and rise < inf else poll.edge[j]
     elif feasible and abs(rise) <= slack:
         poll.level[side] = step
     poll.rise[side] = rise
@@ -205,8 +191,6 @@ def note_undetermined(poll: Poll, claim: Claim, variables: Variables) -> None:
         for side in range(2 * j, 2 * j + 2):
             level = abs(poll.rise[side]) <= claim.slack and poll.level[side] >= least
             claim.undetermined[j] |= level and variables.real[j]
-            if not level and side % 2 == (claim.x[j] > 0.0):  # it matters on the way out too
-                poll.edge[j] = claim.x[j]
 
 
 @kernel

@@ -6,10 +6,10 @@
 
 A return is a fresh run from near the point. A run that has stalled, for whatever reason, does not
 repeat: the next one stalls elsewhere, at another value. Returns to the same value elsewhere show a
-level valley, which the poll then follows towards 0 as it does a variable without effect.
+level valley. A model's limit is one, and ends at smaller sizes, so the last return starts there.
 """
 
-from math import inf, log1p
+from math import inf, log1p, sqrt
 
 from .._kernels import stopping
 from .._kernels.penalty import lagrangian
@@ -35,6 +35,7 @@ from .claim import (
 from .constants import (
     CHANCE,
     DEPTHS,
+    INWARD,
     LONG,
     LONGER,
     MARGIN,
@@ -69,6 +70,7 @@ class Confirmation(Structure):
     moved: Ints = saved("confirm.moved")  # the variables in which those differed
     furthest: float = saved("confirm.furthest")  # and by how much of their size
     chance: float = saved("confirm.chance")  # that stalled runs would have ended so near
+    inward: float = saved("confirm.inward")  # of those variables: where a return starts
     tries: int = saved("confirm.tries")
     runs: int = saved("confirm.runs")
     depth: int = saved("confirm.depth")
@@ -165,16 +167,20 @@ def review(own: Confirmation, variables: Variables, run: Run, probes: Round, aga
     claim, end, deepened = own.claim, own.end, own.action == DEEPEN
     assess(end, run)
     locate(run, own.mean, own.stds)
+    if end.quality > claim.quality == SMALL:  # the value has digits after all
+        claim.slack = min(claim.slack, end.slack)
     if own.verdict == NO_CLAIM or improved(claim, run) or (deepened and own.own_run):
         if not (again or deepened):
             own.tries = own.runs = own.depth = 0
         return _claim(own, variables, run, probes)
+    near = abs(end.level - claim.f) <= max(claim.slack, end.slack)
+    if own.verdict == BY_RETURN and again and not near and own.inward < MOVED:
+        own.inward = sqrt(own.inward)  # the valley ends somewhere between the two
+        return RETURN
     if own.verdict < NO_CLAIM or own.own_run:
         return _try_again(own, variables)
-    near = abs(end.level - claim.f) <= max(claim.slack, end.slack)
     # A value that has digits needs a run that has found them too.
-    value = claim.f if claim.quality > SMALL else end.level
-    vague = end.quality == SMALL <= claim.quality and abs(value) > VANISHED * end.resolution
+    vague = end.quality == SMALL < claim.quality and abs(claim.f) > VANISHED * end.resolution
     agrees = near and end.quality != OPEN and not vague
     if near and again and end.healthy and not agrees and own.depth < DEPTHS:
         return DEEPEN
@@ -183,10 +189,11 @@ def review(own: Confirmation, variables: Variables, run: Run, probes: Round, aga
     if claim.quality and (again or near):
         own.measured = end.level - claim.f
     if agrees and _came_back(own, variables, again):
-        probes.count = poll.begin_valley(own.poll, claim)
-        if probes.count:
-            return POLL
-        own.verdict = BY_RETURN
+        own.verdict, own.inward = BY_RETURN, INWARD
+        vanished = claim.quality == SMALL and claim.healthy  # which leaves nothing to gain
+        for j in range(claim.x.size):
+            if claim.undetermined[j] and not vanished:
+                return RETURN
     elif again and not agrees:
         own.share = max(own.share * SHARE, SHORTEST * (1.0 if claim.quality else SHRUNK))
     return _try_again(own, variables)
@@ -219,9 +226,6 @@ def _after_poll(own: Confirmation, variables: Variables, run: Run, probes: Round
         return CLOSE
     if improved(claim, run):
         return _go_on(own, variables, run, probes)
-    if own.poll.valley:
-        own.verdict = BY_RETURN
-        return CLOSE
     find_sizes(claim, variables)
     poll.note_undetermined(own.poll, claim, variables)
     if claim.quality == SMALL and not poll.has_digits(own.poll, claim, variables, run, not healthy):
@@ -286,8 +290,9 @@ def propose(own: Confirmation, variables: Variables, x: Floats, steps: Floats) -
         width = claim.width[j] if claim.width[j] < inf else 0.0
         # An integer seldom leaves its value.
         step = max(own.share * claim.size[j], width) if variables.real[j] else 0.25
-        if own.action == RETURN and own.poll.edge[j] != x[j]:  # on a plateau it would learn nothing
-            x[j], step = own.poll.edge[j], LONG * abs(own.poll.edge[j])
+        if own.verdict == BY_RETURN and claim.undetermined[j] and x[j]:
+            x[j] = min(max(own.inward * x[j], variables.low[j]), variables.high[j])
+            step = LONG * abs(x[j])
         if variables.log[j] and not (variables.real[j] and own.action == RETURN):
             x[j] = min(max(x[j], step), variables.high[j])
             steps[j] = capped(variables, j, log1p(step / x[j]))

@@ -39,6 +39,14 @@ class Round(Structure):
 
 
 @kernel
+def is_far(probes: Round, x: Floats) -> int:
+    far = 0
+    for j in range(x.size):
+        far |= abs(x[j] - probes.centre[j]) > probes.near[j]
+    return far
+
+
+@kernel
 def copy(source: Floats, out: Floats) -> None:
     for j in range(out.size):
         out[j] = source[j]

@@ -50,6 +50,7 @@ class Space:
     logs: int = 0
     mapped: bool = False  # whether the user's points differ from the search's
     correlation: Floats | None = None  # of cov0, as an upper triangular root
+    widens: bool = True  # whether a converged run's cov0 is `widened`
 
     @classmethod
     def parse(
@@ -156,7 +157,7 @@ class Space:
     def widened(self) -> tuple[Floats, Floats] | None:
         """If cov0 is that of a converged run: steps of a useful size, and the root of the
         correlations. A variable on a bound has neither, as the bound has squeezed it."""
-        if self.sigma0 is None or self.correlation is None:
+        if self.sigma0 is None or self.correlation is None or not self.widens:
             return None
         x, steps, real = self.x0, self.sigma0, ~self.integer & (self.low < self.high)
         largest = abs(x[real & ~self.log]).max(initial=0.0) or 1.0

@@ -104,7 +104,7 @@ _PER_VARIABLE = {
     "probes": "centre near",
     "confirmation": "mean stds moved",
     "confirmation.claim": "x stds width size undetermined",
-    "confirmation.poll": "gain edge best matters",
+    "confirmation.poll": "gain best matters",
     "confirmation.bowl": "held",
     "survey": "active start trial direction gain effect seen",
     "start": "x steps",

@@ -32,11 +32,10 @@ def _probes(search: Search) -> Search:
     cov = finder.cov if finder.cov.size else np.diag(finder.stds**2)
     kinds = space.integer, space.log, space.categorical
     there = Space.parse(claim.x, None, Bounds(space.low, space.high), *kinds, cov)
-    vars(there)["widened"] = None  # the axes are wanted as they are
     made = Search(
         replace(
             settings, method=resolve(choice.SURE), auto=False, restarts=Restarts(None, 0),
-            space=there,
+            space=replace(there, widens=False),
             limits=replace(settings.limits, maxfev=left, maxiter=UNLIMITED, ftarget=-inf),
         ),
         0,

@@ -15,6 +15,7 @@ from .._confirm.rule import NO_CLAIM, NOISY
 from .._kernels import loop
 from .._kernels.distribution import measure
 from .._kernels.run import Run
+from .._kernels.variables import is_far
 from .._native.calls import direct
 from .._native.clock import clock
 from .._native.jit import Floats, compiled
@@ -159,8 +160,7 @@ class Search:
 
     def far(self, x: Floats) -> bool:
         """Whether x is a probe that lies far from the points around which it is taken."""
-        probes = self.course.probes
-        return bool((abs(x - probes.centre) > probes.near).any())
+        return bool(compiled(is_far)(self.course.probes, np.array(x, float)))
 
     def draw(self) -> None:
         """Put a new generation into the batch, whatever is required."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.run import Run
+from .._kernels.variables import is_far
 from .._native.calls import fresh, hook, invoke_on, references
 from .._native.clock import clock
 from .._native.embedding import GO_ON, attempting, handle, placed
@@ -81,14 +82,6 @@ def _set_start(course: Course, x0: Floats) -> bool:
     return usable
 
 
-@kernel
-def _is_far(course: Course, x: Floats) -> int:
-    far = 0
-    for j in range(x.size):
-        far |= abs(x[j] - course.probes.centre[j]) > course.probes.near[j]
-    return far
-
-
 @allocating
 def solve(
     plan: Plan, objective: tuple[Any, ...], x: Floats, seed: int, number: int
@@ -115,7 +108,8 @@ def solve(
             continue
         error, batch = _attempt(objective, (), course, run, clock() + _SLICE), run.batch
         if error:
-            if handle(plan.handler, error, _is_far(course, batch.X[batch.cursor]), number) != GO_ON:
+            far = is_far(course.probes, batch.X[batch.cursor])
+            if handle(plan.handler, error, far, number) != GO_ON:
                 status = RAISED
                 break
             batch.values[batch.cursor] = nan
