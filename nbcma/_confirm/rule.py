@@ -23,6 +23,7 @@ from . import bowl, poll
 from .bowl import BOTTOM, Bowl
 from .claim import (
     OPEN,
+    SETTLED,
     SMALL,
     Claim,
     Ending,
@@ -167,7 +168,7 @@ def review(own: Confirmation, variables: Variables, run: Run, probes: Round, aga
     claim, end, deepened = own.claim, own.end, own.action == DEEPEN
     assess(end, run)
     locate(run, own.mean, own.stds)
-    if end.quality > claim.quality == SMALL:  # the value has digits after all
+    if end.quality == SETTLED and end.level < claim.f - end.slack:  # the finer of the two judges
         claim.slack = min(claim.slack, end.slack)
     if own.verdict == NO_CLAIM or improved(claim, run) or (deepened and own.own_run):
         if not (again or deepened):
