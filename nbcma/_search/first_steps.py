@@ -23,8 +23,12 @@ _BLIND = 8  # decades without an effect, after which the start is taken for 0
 _REACH = 1e3  # times |x0| or 1: the longest step that has no effect at all
 _ROUNDING = 1e-13  # of the guess: a shorter step counts only if it gains
 _MATERIAL = 1e-3  # this share of the value
+_EVEN = 0.1  # of a step's effect: two ways that agree so well may both have left a peak behind
 _MOST = 100  # variables: above, the probes would cost as much as a hundred generations
 _REPEATS = 3  # of x0, which show noise
+
+# What a variable's step is doing. One that is leaving shrinks until it is off a plateau.
+LEAVING, DONE, SHRINKING, NEW, GROWING = range(-3, 2)
 
 
 @structure
@@ -42,9 +46,10 @@ class Survey(Structure):
     merits: Floats = saved("survey.merits")  # below and above, for each variable
     start: Floats = saved("survey.start")
     trial: Floats = saved("survey.trial")
-    direction: Ints = saved("survey.direction")  # 1 while a step grows and -1 while it shrinks
+    direction: Ints = saved("survey.direction")
     gain: Floats = saved("survey.gain")  # of the step that stands
     effect: Floats = saved("survey.effect")
+    even: Ints = saved("survey.even")  # whether that was the same both ways
     seen: Ints = saved("survey.seen")  # whether it has had an effect
 
 
@@ -117,9 +122,9 @@ def _place(variables: Variables, j: int, step: float) -> float:
 def _begin_scan(own: Survey, variables: Variables) -> int:
     own.decade = own.count = 0
     for j in range(variables.x0.size):
-        own.gain[j] = own.effect[j] = 0.0
+        own.gain[j], own.effect[j], own.even[j] = 0.0, 0.0, 0
         if variables.real[j] and not own.seen[j]:
-            own.active[own.count], own.trial[j], own.direction[j] = j, own.start[j], 0
+            own.active[own.count], own.trial[j], own.direction[j] = j, own.start[j], NEW
             own.count += 1
     return 2 * own.count
 
@@ -171,6 +176,19 @@ def read(own: Survey, run: Run, k: int, row: int) -> None:
 
 
 @kernel
+def _leave_plateau(own: Survey, steps: Floats, j: int, effect: float, visible: float) -> None:
+    """A step that does a third as much as a longer one is too long itself, as for the position of
+    a narrow peak."""
+    h = own.trial[j]
+    if effect > max(visible, own.effect[j] / 3):
+        steps[j], own.gain[j], own.trial[j] = h / 10, 0.0, h / 10
+        return
+    own.direction[j] = DONE
+    if effect <= visible and steps[j] == h:  # a jump gives no scale
+        steps[j] = own.start[j]
+
+
+@kernel
 def _adapt(own: Survey, variables: Variables, f0: float, visible: float, noisy: bool) -> bool:
     """Choose each active variable's next step. Returns whether one grows because it gains."""
     steps, count, gaining, most = variables.steps, 0, False, 0.0
@@ -178,43 +196,52 @@ def _adapt(own: Survey, variables: Variables, f0: float, visible: float, noisy: 
         j = own.active[k]
         h, below, above = own.trial[j], own.merits[2 * j] - f0, own.merits[2 * j + 1] - f0
         gain, effect, before = -min(below, above), max(abs(below), abs(above)), own.effect[j]
+        if own.direction[j] == LEAVING:
+            _leave_plateau(own, steps, j, effect, visible)
+            continue
         # On the floor of a steep valley, the shortest steps gain what x0's rounding has cost.
         if gain <= visible or (h < _ROUNDING * own.start[j] and gain < _MATERIAL * abs(f0)):
             gain = 0.0
-        if own.direction[j] > 0 and effect == inf and not gain:  # it has only left the domain
-            own.direction[j] = -2
+        if own.direction[j] == GROWING and effect == inf and not gain:  # it has left the domain
+            own.direction[j] = DONE
             continue
         own.seen[j] |= effect > visible
         # A longer step stands if it gains three times as much, or if nothing was seen before.
-        taken = own.direction[j] <= 0 or before <= visible or gain >= 3 * own.gain[j]
+        taken = own.direction[j] != GROWING or before <= visible or gain >= 3 * own.gain[j]
         if taken:
             steps[j], own.gain[j], own.effect[j] = h, gain, effect
+            own.even[j] = visible < effect < inf and abs(below - above) <= _EVEN * effect
         x0, widest = variables.x0[j], min((variables.right[j] - variables.left[j]) / 4, LARGEST)
         # The parabola through the three values, at 10 h.
         further = below + above <= 0.15 * gain or x0 == variables.low[j] or x0 == variables.high[j]
         reach = log(_REACH / min(x0, 1.0)) if variables.log[j] else _REACH * max(abs(x0), 1.0)
         # Noise hides any effect on a bounded objective, however long the step.
         blind = effect <= visible and not noisy and (effect > 2 * before or 10 * h <= reach)
-        if own.direction[j] >= 0 and taken and h < widest and (blind or (gain > 0.0 and further)):
+        if own.direction[j] >= NEW and taken and h < widest and (blind or (gain > 0.0 and further)):
             # A start that has shown no effect for so long may only stand for 0.
             longer = max(10 * h, _ROUNDING * (blind and own.decade >= _BLIND))
-            own.direction[j], own.trial[j] = 1, min(longer, widest)
+            own.direction[j], own.trial[j] = GROWING, min(longer, widest)
             gaining |= gain > 0.0
         else:
-            own.direction[j] = -2 if own.direction[j] > 0 or gain > 0.0 else -1
+            own.direction[j] = DONE if own.direction[j] == GROWING or gain > 0.0 else SHRINKING
     for j in range(steps.size):
         most = max(most, own.gain[j])
     for k in range(own.count):
         j = own.active[k]
-        h, shrinks = own.trial[j], own.direction[j] == -1
+        h, shrinks = own.trial[j], own.direction[j] == SHRINKING
         if shrinks and own.effect[j] <= visible:
             # Walls on both sides of x0, as where constraints meet, give no scale.
             useful = most > 0.0 and h > _ROUNDING * _size(variables, j)
             steps[j], shrinks = 10 * h if useful else own.start[j], False
         # Without a gain, a step shrinks until it does no more harm than the others do good.
-        if own.direction[j] == 1 or (shrinks and own.effect[j] > _HARM * most):
-            own.active[count], own.trial[j] = j, h / 10 if shrinks else h
-            count += 1
+        if shrinks and own.effect[j] > _HARM * most:
+            own.trial[j] = h / 10
+        elif own.even[j] and own.direction[j] != GROWING:
+            own.direction[j], own.trial[j], own.even[j] = LEAVING, steps[j] / 10, 0
+        elif LEAVING < own.direction[j] < GROWING:
+            continue
+        own.active[count] = j
+        count += 1
     own.count = count
     return gaining
 
