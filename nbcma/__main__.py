@@ -17,8 +17,8 @@ from ._output.progress import summary
 from ._profile import Profile, Stopwatch
 from ._variants import AUTO, VARIANTS
 
-# The start and step size of each test function (Nomura 2025, Table 4.2; Benhamou et al. 2019).
 _PASSED = "variant", "popsize", "restarts", "maxfev", "ftarget", "seed"
+# The start and step size of each test function (Nomura 2025, Table 4.2; Benhamou et al. 2019).
 STARTS = {
     "sphere": (3.0, 2.0), "ellipsoid": (3.0, 2.0), "cigar": (3.0, 2.0), "rosenbrock": (0.0, 0.1),
     "ackley": (15.5, 14.5), "rastrigin": (3.0, 2.0), "bohachevsky": (8.0, 7.0),

@@ -111,16 +111,19 @@ class Call:
                 pool = self._objective.spread = self._workers.open()
                 stack.callback(pool.close)
                 stack.callback(interrupts.relax)
-            if saver:
-                self._check_objective(saver)
-                stack.callback(saver.save, search, self._recorder, last=True)
-                stack.callback(interrupts.hold)
-            bar = stack.enter_context(contextlib.closing(Bar(search))) if self._disp else None
-            if pool and self._workers.immediate:
-                self._loop_immediately(pool, bar)
-            else:
-                self._loop(bar)
-            self._measure_hessian()
+            with contextlib.ExitStack() as searching:
+                if saver:
+                    self._check_objective(saver)
+                    searching.callback(saver.save, search, self._recorder, last=True)
+                    searching.callback(interrupts.hold)
+                bar = Bar(search) if self._disp else None
+                if bar:
+                    searching.callback(bar.close)
+                if pool and self._workers.immediate:
+                    self._loop_immediately(pool, bar)
+                else:
+                    self._loop(bar)
+            self._measure_hessian()  # it is not saved, so neither are its evaluations
 
     def _check_objective(self, saver: Saver) -> None:
         """Refuse a checkpoint whose best point has another value by now."""
@@ -131,7 +134,9 @@ class Call:
 
         failures = self._objective.failures
         counted = failures.count, failures.first
-        saver.check(self.search, measure)
+        failures.restore(0, "")
+        with self._interrupts.released():
+            saver.check(self.search, measure)
         failures.restore(*counted)
 
     def _measure_hessian(self) -> None:
@@ -148,7 +153,10 @@ class Call:
         try:
             self._hessian = inverse_hessian(search, active_mask(search, x) != 0, evaluate), ""
         except Untrusted as reason:
-            self._hessian = np.full((x.size, x.size), nan), f" There is no hess_inv: {reason}."
+            remark = f" There is no hess_inv: {reason}."
+            if search.stop == "maxfev":
+                remark += f" {search.run.tally.reserve} evaluations were kept back for it."
+            self._hessian = np.full((x.size, x.size), nan), remark
 
     def _loop(self, bar: Bar | None) -> None:
         search, step, looked = self.search, None, False

@@ -15,8 +15,8 @@ from ._search.search import Search
 from ._workers.pool import Pool
 from ._workers.task import Raised
 
-_AT_ONCE = "ftarget", "callback", "maxtime"  # stops that wait for no point in flight
-# The others wait until a point has had this many times the longest time so far, and a second.
+# A search that has run its course waits until a point has had this many times the longest time so
+# far, and a second.
 _PATIENCE = 3.0
 
 
@@ -72,7 +72,7 @@ class Immediate:
 
     def lingering(self) -> bool:
         """Once the search has stopped: take a point in flight, if any is worth waiting for."""
-        if not self._began or self._search.stop in _AT_ONCE or self._search.course.interrupted:
+        if not self._began or self._search.stop == "ftarget" or self._search.course.interrupted:
             return False
         if perf_counter() - max(self._began.values()) > 1.0 + _PATIENCE * self._longest:
             return False
@@ -82,4 +82,3 @@ class Immediate:
     def finish(self) -> None:
         """The evaluations that are given up have been paid for, so they count."""
         self._search.run.tally.nfev += self._pool.abandon()
-        self._began.clear()

@@ -1,7 +1,6 @@
 """Many independent problems with the same options."""
 
 import contextlib
-import sys
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
@@ -17,8 +16,9 @@ from ._native import overloads
 from ._native.embedding import GIVE_UP, GO_ON
 from ._native.jit import Floats, allocating, compiled
 from ._problem import parsing
-from ._problem.failures import DOMAIN, exception_types
+from ._problem.failures import DOMAIN, add_note
 from ._problem.objective import Objective
+from ._problem.streams import Streams
 from ._search.outcomes import OUTCOMES
 from ._search.whole import UNSOLVED, Plan, solve
 from ._solver import FIELDS, Solver
@@ -67,17 +67,13 @@ def _first_seed(rng: Any, seed: Any) -> int:
     return int(np.random.default_rng(_checks.generator_seed(rng, seed)).integers(2**61))
 
 
-def _note(error: BaseException, k: int) -> None:
-    if sys.version_info >= (3, 11):
-        vars(error).setdefault("__notes__", []).append(f"nbcma: in problem {k}.")
-
-
 class _Task:
     """The objective with all that its problems share. Calling it solves a chunk of them."""
 
     def __init__(self, solver: Solver, objective: Objective, seed: int) -> None:
         self._solver, self._seed, self._catch = solver, seed, objective.failures.kinds
         self._fun, self._args = objective.given
+        self._streams: Streams | None = None  # for its copies in workers
 
     def native(self, each: Table) -> overloads.Target | None:
         plain = all(type(array) is np.ndarray and array.dtype.kind in "biufc" for array in each)
@@ -95,7 +91,7 @@ class _Task:
         def handler(error: BaseException, far: int, k: int) -> int:
             if isinstance(error, self._catch) or (far and isinstance(error, DOMAIN)):
                 return GO_ON
-            _note(error, offset + k)
+            add_note(error, f"nbcma: in problem {offset + k}.")
             errors.append(error)
             plan.cancelled = 1
             return GIVE_UP
@@ -119,18 +115,25 @@ class _Task:
         if errors or (errors := [error for one in running if (error := one.exception())]):
             raise errors[0]
 
+    def _solve(self, x0: Floats, args: tuple[Any, ...], seed: int) -> OptimizeResult:
+        """Every chunk gets the same copy of a generator. So a problem that is the first to draw
+        from one is solved again, with numbers of its own."""
+        streams, options = self._streams, self._solver.options
+        if streams:
+            streams.seed(b"%d" % seed, known := streams.drawing())
+        result = minimize(self._fun, x0, args=args, rng=seed, catch=self._catch, **options)
+        return self._solve(x0, args, seed) if streams and streams.drawing() != known else result
+
     def in_turn(self, each: Table, out: Table, offset: int = 0) -> Generator[None, None, None]:
         """Yields after each problem."""
-        options: dict[str, Any] = self._solver.options | {"catch": self._catch}
         for k, x0 in enumerate(out[0]):
             if not np.isfinite(x0).all():
                 out[3][k] = OUTCOMES["nonfinite"][0]
                 continue
             try:
-                args, seed = (*_rows(each, k), *self._args), self._seed + offset + k
-                result = minimize(self._fun, x0, args=args, rng=seed, **options)
+                result = self._solve(x0, (*_rows(each, k), *self._args), self._seed + offset + k)
             except Exception as error:
-                _note(error, offset + k)
+                add_note(error, f"nbcma: in problem {offset + k}.")
                 raise
             for column, name in zip(out, FIELDS, strict=True):
                 column[k] = result[name]
@@ -139,12 +142,14 @@ class _Task:
     def __call__(self, first: int, X0: Floats, each: Table) -> tuple[int, Table]:
         out = _blank(X0.copy())  # a cluster may deliver it read-only
         fast = self.native(each)
+        assert self._streams
+        self._streams.arrive(self._fun)
         list(self.on_threads(each, out, 1, first) if fast else self.in_turn(each, out, first))
         return first, out
 
     def in_chunks(self, each: Table, out: Table, workers: Workers) -> Generator[None, None, None]:
         """Yields now and then, while workers solve the problems."""
-        size = len(out[0])
+        size, self._streams = len(out[0]), Streams(self._fun, self._args)
         step = max(1, min(_SENT, size // (8 * (workers.size or 8))))
         parts = (slice(first, first + step) for first in range(0, size, step))
         chunks = ((part.start, out[0][part], tuple(a[part] for a in each)) for part in parts)
@@ -201,16 +206,12 @@ def minimize_many(
     The result has the arrays `x`, `fun`, `success`, `status` and `nfev`, with K rows. An exception,
     Ctrl-C included, carries it as `error.nbcma_result`, with the status -1 where it is unfinished.
     """
-    objective, (X0, arrays) = (
-        Objective(fun, args, False, exception_types(catch)),
-        _problems(x0, each),
-    )
+    objective = Objective(fun, args, False, catch)
+    X0, arrays = _problems(x0, each)
     for name in options.keys() - Solver.__init__.__kwdefaults__.keys():  # type: ignore[union-attr]
         raise TypeError(f"minimize_many takes no {name!r}: call minimize for each problem instead")
-    solver, spread = (
-        Solver(X0.shape[1], sigma0, variant, **options),
-        Workers(workers, None, "deferred", objective),
-    )
+    solver = Solver(X0.shape[1], sigma0, variant, **options)
+    spread = Workers(workers, None, "deferred", objective)
     if (X0[:, parsing.mask("log", options.get("log"), solver.n)] <= 0).any():
         raise ValueError("log needs a positive x0")
     task = _Task(solver, objective, _first_seed(rng, seed))

@@ -81,7 +81,7 @@ def minimize(
         The violation that counts as feasible, one number or one per constraint. By default
         inequalities hold exactly, and equalities to 1e-6 if they are of ordinary size.
     popsize
-        Points per generation; by default 4 + ⌊3 ln n⌋.
+        Points per generation; by default 4 + ⌊3 ln n⌋, or more with integers or "lq-cma".
     restarts, max_restarts
         "ipop" or "bipop" restart a finished run, and double the population up to
         `max_restarts` times.
@@ -96,7 +96,7 @@ def minimize(
     rng, seed
         Synonyms: an int, a `SeedSequence` or a `Generator`.
     workers
-        A count (-1 for all cores), a map-like callable or an executor.
+        A count (-1 for all cores), a map-like callable, an executor, a pool or a Dask client.
     catch, eval_timeout
         Exception types, and a limit in seconds. An evaluation that meets either counts as NaN,
         and in `result.nfailed`.
@@ -117,9 +117,9 @@ def minimize(
     -------
     scipy.optimize.OptimizeResult
         With `x`, `fun`, `success`, `status`, `message`, `stop`, `undetermined`, `nfev`, `nit`,
-        `nrestarts` and `popsize`, the `mean`, `sigma` and `stds` of the run that found `x`, and
-        where they apply `cov`, `maxcv`, `active_mask`, `hess_inv`, `xl`, `funl`,
-        `probabilities` and `history`.
+        `nfailed`, `nrestarts` and `popsize`, the `mean`, `sigma` and `stds` of the run that found
+        `x`, and where they apply `cov`, `maxcv`, `active_mask`, `hess_inv`, `xl`, `funl`,
+        `methods`, `probabilities` and `history`.
 
     Examples
     --------

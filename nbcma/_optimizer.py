@@ -219,10 +219,8 @@ class Optimizer:
         search.decide()
         space, limits = settings.space, settings.limits
         self.x0, self.sigma0, self.variant = space.x0, space.sigma0, settings.method.settings
-        self.bounds, self.integrality = (
-            Bounds(*np.array([space.low, space.high])),
-            space.integer.copy(),
-        )
+        self.bounds = Bounds(*np.array([space.low, space.high]))
+        self.integrality = space.integer.copy()
         self.log, self.categorical = space.log.copy(), space.categorical.copy()
         if settings.constraints:
             self.constraints, self.ctol = settings.constraints.given, settings.constraints.ctol

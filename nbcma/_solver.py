@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from copy import deepcopy
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -76,14 +77,17 @@ class Solver:
         ftol: float = TOLERANCE,
         tol: float | None = None,
     ) -> None:
-        given = {name: value for name, value in locals().items() if name in DEFAULTS}
+        given = deepcopy({name: value for name, value in locals().items() if name in DEFAULTS})
         self.n = _checks.whole("n", n, 1)
         if isinstance(variant, str) and variant.lower() == "auto":
             raise ValueError(
                 "variant='auto' runs partly in Python: choose another, or use minimize"
             )
         low, high = parsing.limits([(None, None)] if bounds is None else bounds, self.n)
-        self._settings = parse(DEFAULTS | given | {"x0": np.clip(1.0, low, high)}, True)
+        # Each solve has its own start. This one is off the bounds, where any sigma0 must do.
+        near = np.clip(1.0, low, high)
+        x0 = np.clip(near + np.outer([-0.5, 0.5], np.where(near, near, 1.0)), low, high).mean(0)
+        self._settings = parse(DEFAULTS | given | {"x0": x0}, True)
         plan(self._settings, self._settings.method, self._settings.popsize)
         # `tol` is known by identity with the default, which a pickle would lose.
         self.options: dict[str, Any] = given | {

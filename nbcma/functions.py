@@ -169,7 +169,8 @@ def _compose(fun: Any, model: Any) -> Any:
 
 def _noisy(fun: Any, model: Any, strength: float, rng: Any) -> Callable[[Floats], float]:
     state = np.random.SeedSequence(_checks.generator_seed(rng, None)).generate_state(4, np.uint64)
-    noisy = Noisy(_compose(fun, model), strength=strength, state=state)
+    compose = _compose if is_jitted(fun) else _compose.__wrapped__  # it may be unhashable
+    noisy = Noisy(compose(fun, model), strength=strength, state=state)
     return noisy.keep_apart(_noisy, (fun, model, strength, None))
 
 

@@ -2,9 +2,10 @@
 
 import _thread
 import multiprocessing.pool
+import os
 import pickle
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -119,6 +120,33 @@ def test_the_answers_do_not_depend_on_the_workers(fun):
     with ThreadPoolExecutor(2) as executor, multiprocessing.pool.ThreadPool(2) as pool:
         for workers in 1, 2, map, executor, pool:
             assert_same(many(fun, CENTRES[:4], workers=workers), many(centres=CENTRES[:4]))
+
+
+def test_problems_in_workers_draw_numbers_of_their_own():
+    def noise(x, rng):
+        return rng.normal()
+
+    def draws(workers):
+        args = (np.random.default_rng(0),)
+        return minimize_many(noise, np.zeros((6, 1)), args=args, maxfev=1, workers=workers, rng=0)
+
+    with ThreadPoolExecutor(2) as executor:
+        assert len(set(draws(executor).fun)) == 6
+        assert_array_equal(draws(executor).fun, draws(map).fun)
+
+
+def test_a_pool_s_worker_that_dies_is_reported():
+    with multiprocessing.get_context("spawn").Pool(1) as pool, pytest.raises(BrokenExecutor):
+        minimize_many(lambda x: os._exit(1), np.zeros((2, 1)), workers=pool)
+
+
+def test_a_solver_keeps_its_own_options():
+    bounds = np.array([[1.0, 5.0]])
+    solver = Solver(1, bounds=bounds)
+    bounds[0, 0] = 2
+    assert solver.solve(lambda x: x[0], [3]).x == pytest.approx(1)
+    with pytest.raises(ValueError, match="sigma0"):
+        Solver(2, [0, 1], bounds=[(1, 5)])
 
 
 def test_a_multi_start():

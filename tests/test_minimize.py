@@ -360,3 +360,13 @@ class Tensor:
 def test_vectorized_tensors_with_a_gradient(wrap):
     result = minimize(lambda X: wrap([sphere(x) for x in X]), X0, vectorized="rows", rng=0)
     assert_same(result, minimize(sphere, X0, rng=0))
+
+
+def test_bounds_in_the_style_of_curve_fit_are_seen_to_fix_a_variable():
+    result = minimize(lambda x: x @ x, [0, 2], bounds=([0, 0], [1, 10]), rng=0)
+    assert "Fixed by equal bounds: x[0]." in result.message
+
+
+def test_an_integer_is_never_minus_zero():
+    for seed in range(5):
+        assert not np.signbit(minimize(sphere, [3, 3], integrality=True, rng=seed).x).any()

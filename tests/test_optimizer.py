@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint
 
-from nbcma import Optimizer, minimize
+from nbcma import Optimizer, OutputConstraint, minimize
 from nbcma.functions import rastrigin, rosenbrock, sphere
 from tests.helpers import (
     NAMES,
@@ -232,3 +232,41 @@ def test_assigning_to_an_argument_warns():
     with pytest.warns(UserWarning, match="bounds has no effect"):
         opt.bounds = [(0, 1)]
     assert opt.bounds is None
+
+
+@pytest.mark.parametrize("variant", ["cma", "lq-cma"])
+def test_it_goes_on_past_a_target_that_a_projected_point_has_met(variant):
+    plane = LinearConstraint([1, 1, 1], 2, 2)
+    options = {"ftol": 1e-3, "ctol": 1e-12, "ftarget": 0.4034, "constraints": plane, "rng": 0}
+    opt = Optimizer([2, 2, 2], 1, variant, **options)
+    while not opt.stop:
+        step(opt, lambda x: sphere(x - 0.3))
+    sigmas = set()
+    for _ in range(20):
+        step(opt, lambda x: sphere(x - 0.3))
+        sigmas.add(opt.sigma)
+    assert opt.stop == "ftarget"
+    assert len(sigmas) > 10
+
+
+def test_a_copy_goes_on_alike_after_a_generation_without_values():
+    def island(x):
+        return x @ x if abs(x - 2).max() < 0.6 else np.nan
+
+    for seed in range(20):
+        opt = Optimizer([2, 2, 2], 1, bounds=[(-5, 5)], integrality=[1, 0, 0], rng=seed)
+        for _ in range(20):
+            twin = copy.deepcopy(opt)
+            for one in opt, twin:
+                step(one, island)
+            assert np.array_equal(twin.result.stds, opt.result.stds)
+
+
+def test_a_copy_from_before_the_first_outputs_keeps_its_tolerance():
+    limits = [OutputConstraint(ub=0), LinearConstraint(np.eye(2), -9, 9)]
+    opt = Optimizer([1, 1], 1, constraints=limits, ctol=1e-6, rng=0)
+    X = opt.ask()
+    twin = copy.deepcopy(opt)
+    for one in opt, twin:
+        one.tell(X, X.sum(axis=1), -np.ones((len(X), 3)))
+    assert np.array_equal(twin.ask(), opt.ask())

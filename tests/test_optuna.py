@@ -13,6 +13,7 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 from optuna.testing import pytest_samplers as shipped
 from optuna.trial import TrialState, create_trial
 
+from nbcma import PSACMA
 from nbcma.optuna import Sampler
 from nbcma.optuna._parameters import score
 from perf.sampler import best_value, branches, floats, kinked, layers, mixed, nested, options
@@ -274,3 +275,9 @@ def test_samplers_that_share_a_storage(tmp_path, monkeypatch):
 def test_bad_arguments(given, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(bowl, 1, Sampler(**given))
+
+
+def test_a_population_that_cannot_grow_stays():
+    study = optuna.create_study(sampler=Sampler(0, variant=PSACMA(max_popsize=6)))
+    study.optimize(lambda trial: trial.suggest_int("k", 0, 3), n_trials=250)
+    assert study.best_value == 0

@@ -83,7 +83,34 @@ def set_goal(bowl: Bowl, claim: Claim) -> None:
 
 
 @kernel
-def begin(bowl: Bowl, run: Run) -> int:
+def _add_axis(bowl: Bowl, i: int, share: float, y: Floats) -> None:
+    if bowl.axes.size:
+        axpby(share * bowl.length[i], bowl.axes[i], 1.0, y)
+    else:
+        y[i] += share * bowl.length[i]
+
+
+@kernel
+def _longest(claim: Claim, variables: Variables, run: Run, y: Floats) -> float:
+    """The multiple of a step that changes no variable by more than its size."""
+    dist, share = run.dist, 0.0
+    for i in range(dist.n):
+        j = column(run, i)
+        size = 1.0 if logarithmic(run, i) else max(claim.size[j], first_step(variables, j))
+        share = max(share, abs(dist.sigma * dist.D[i] * y[i]) / size)
+    return 1 / share if share else inf
+
+
+@kernel
+def _room(bowl: Bowl, claim: Claim, variables: Variables, run: Run, i: int) -> float:
+    """The same for an axis at its length."""
+    clear(bowl.step)
+    _add_axis(bowl, i, 1.0, bowl.step)
+    return _longest(claim, variables, run, bowl.step)
+
+
+@kernel
+def begin(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> int:
     """Returns the number of probes in the first round."""
     dist, axes = run.dist, bowl.axes
     bowl.count, bowl.hessians, bowl.gain, bowl.stage = 0, 0, inf, ROUGH
@@ -94,15 +121,8 @@ def begin(bowl: Bowl, run: Run) -> int:
         for k in range(dist.n if axes.size else 0):
             learnt = dist.U[i, k] if dist.U.size else 1.0 * (i == k)
             axes[i, k] = 0.0 if bowl.held[column(run, k)] else learnt
+        bowl.length[i] *= min(1.0, _room(bowl, claim, variables, run, i))
     return measure_axes(bowl) if bowl.count and 0.0 < bowl.goal < inf else 0
-
-
-@kernel
-def _add_axis(bowl: Bowl, i: int, share: float, y: Floats) -> None:
-    if bowl.axes.size:
-        axpby(share * bowl.length[i], bowl.axes[i], 1.0, y)
-    else:
-        y[i] += share * bowl.length[i]
 
 
 @kernel
@@ -146,17 +166,6 @@ def read(bowl: Bowl, k: int, f: float) -> None:
 
 
 @kernel
-def _longest(bowl: Bowl, claim: Claim, variables: Variables, run: Run, y: Floats) -> float:
-    """The multiple of a step that changes no variable by more than its size."""
-    dist, share = run.dist, 0.0
-    for i in range(dist.n):
-        j = column(run, i)
-        size = 1.0 if logarithmic(run, i) else max(claim.size[j], first_step(variables, j))
-        share = max(share, abs(dist.sigma * dist.D[i] * y[i]) / size)
-    return 1 / share if share else inf
-
-
-@kernel
 def _rescale(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> bool:
     """An axis is done once two lengths have obeyed a square law, and the others get a length at
     which they should rise by a set amount. Returns whether all of those are within reach."""
@@ -172,9 +181,7 @@ def _rescale(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> bool:
         factor = sqrt(goal / bend) if clear_of_noise else 1 / MOVED if bend < inf else MOVED
         factor = max(factor, 3.0) if factor > 1.0 else min(factor, 1 / 3)
         bowl.bend[i] = bend * factor * factor if clear_of_noise else 0.0
-        clear(bowl.step)
-        _add_axis(bowl, i, 1.0, bowl.step)
-        reachable &= factor < _longest(bowl, claim, variables, run, bowl.step)
+        reachable &= factor < _room(bowl, claim, variables, run, i)
         bowl.length[i] *= factor
         bowl.pending[count] = i
         count += 1
@@ -240,5 +247,5 @@ def next_round(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> int:
         share = -0.5 * bowl.slope[i] / bowl.bend[i]
         _add_axis(bowl, i, share, bowl.step)
         bowl.gain += share * share * bowl.bend[i]
-    axpby(min(1.0, _longest(bowl, claim, variables, run, bowl.step)), bowl.step, 0.0, bowl.step)
+    axpby(min(1.0, _longest(claim, variables, run, bowl.step)), bowl.step, 0.0, bowl.step)
     return 1

@@ -1,4 +1,4 @@
-"""Every number that the confirmation depends on, with its reason."""
+"""The confirmation's thresholds, each with its reason."""
 
 # What counts as a difference of values.
 MARGIN = 10.0  # times a run's tolerance or resolution: nearer values may differ by chance

@@ -65,6 +65,7 @@ class Confirmation(Structure):
     verdict: int = saved("confirm.verdict")
     action: int = saved("confirm.action")  # the latest
     measured: float = saved("confirm.measured")  # the bowl's gain, or the latest return's excess
+    allowed: float = saved("confirm.allowed")  # and the most that it may be
     own_run: int = saved("confirm.own_run")  # whether the current run has found the point
     share: float = saved("confirm.share")  # of each variable's size: the next run's steps
     agreed: int = saved("confirm.agreed")  # returns to the same value elsewhere
@@ -75,7 +76,7 @@ class Confirmation(Structure):
     tries: int = saved("confirm.tries")
     runs: int = saved("confirm.runs")
     depth: int = saved("confirm.depth")
-    last: int  # whether no restart is to follow, which would be a better bet than more tries
+    last: int = saved("confirm.last")  # whether no restart, a better bet than more tries, follows
     as_it_is: int  # whether a run that fails is to be shown, and not helped
     mean: Floats = saved("confirm.mean")  # of the run that has ended last
     stds: Floats
@@ -89,7 +90,7 @@ def _take_best(own: Confirmation, variables: Variables, run: Run) -> None:
         claim.f, claim.maxcv = run.tally.best_f, run.penalty.standing.maxcv
     claim.quality, claim.resolution = OPEN, 0.0
     claim.slack = least_slack(run.record, claim.f) if claim.f < inf else 0.0
-    own.verdict, own.agreed, own.measured = PENDING, 0, inf
+    own.verdict, own.agreed, own.measured, own.allowed = PENDING, 0, inf, claim.slack
     find_sizes(claim, variables)
 
 
@@ -174,7 +175,8 @@ def review(own: Confirmation, variables: Variables, run: Run, probes: Round, aga
         if not (again or deepened):
             own.tries = own.runs = own.depth = 0
         return _claim(own, variables, run, probes)
-    near = abs(end.level - claim.f) <= max(claim.slack, end.slack)
+    slack = max(claim.slack, end.slack)
+    near = abs(end.level - claim.f) <= slack
     if own.verdict == BY_RETURN and again and not near and own.inward < MOVED:
         own.inward = sqrt(own.inward)  # the valley ends somewhere between the two
         return RETURN
@@ -188,7 +190,7 @@ def review(own: Confirmation, variables: Variables, run: Run, probes: Round, aga
     if agrees and not claim.quality:
         return _claim(own, variables, run, probes)
     if claim.quality and (again or near):
-        own.measured = end.level - claim.f
+        own.measured, own.allowed = end.level - claim.f, slack if agrees else claim.slack
     if agrees and _came_back(own, variables, again):
         own.verdict, own.inward = BY_RETURN, INWARD
         vanished = claim.quality == SMALL and claim.healthy  # which leaves nothing to gain
@@ -239,7 +241,7 @@ def _after_poll(own: Confirmation, variables: Variables, run: Run, probes: Round
         return CLOSE
     bowl.hold(own.bowl, claim, variables, run)
     bowl.set_goal(own.bowl, claim)
-    probes.count = bowl.begin(own.bowl, run)
+    probes.count = bowl.begin(own.bowl, claim, variables, run)
     return BOWL if probes.count and claim.quality else _try_again(own, variables)
 
 
@@ -277,7 +279,7 @@ def conclude(own: Confirmation, variables: Variables, run: Run, probes: Round) -
     if improved(claim, run):
         return _go_on(own, variables, run, probes)
     if own.bowl.stage == BOTTOM and own.bowl.gain <= claim.slack:
-        own.verdict, own.measured = BY_BOWL, max(own.bowl.gain, 0.0)
+        own.verdict, own.measured, own.allowed = BY_BOWL, max(own.bowl.gain, 0.0), claim.slack
     return _try_again(own, variables)
 
 

@@ -54,11 +54,8 @@ def _fold(table: Floats, j: int, t: float) -> float:
 def unfold(table: Floats, j: int, x: float, near: float) -> float:
     """The coordinate of the search that maps to x, or to the bound beyond which x lies. Of its
     mirror images, the one closest to `near`."""
-    left, right, t = (
-        table[MIRROR_LOW, j],
-        table[MIRROR_HIGH, j],
-        min(max(x, table[LOW, j]), table[HIGH, j]),
-    )
+    left, right = table[MIRROR_LOW, j], table[MIRROR_HIGH, j]
+    t = min(max(x, table[LOW, j]), table[HIGH, j])
     if t < table[STRAIGHT_LOW, j]:
         t = left + sqrt((t - table[LOW, j]) / table[BEND, j])
     elif t > table[STRAIGHT_HIGH, j]:

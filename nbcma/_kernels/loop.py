@@ -10,6 +10,7 @@ from .noise import needs_longer_steps, reevaluations
 from .run import Run
 from .stopping import NONE, RECENT, watch_progress, watch_steps, watch_values
 from .tally import OTHER, RANKING, SAMPLING, UPDATE, lap, limit_met
+from .variables import fill
 
 
 @kernel
@@ -79,12 +80,13 @@ def note_run_best(run: Run) -> None:
 @kernel
 def _update(run: Run) -> None:
     dist, record = run.dist, run.record
-    if record.lost and record.best_f < inf:  # go back to where there was something better
-        for j in range(dist.n):
+    if record.lost or record.f_unit == 0.0:
+        # Go back to where there was something better, or else look further.
+        back = record.lost and record.best_f < inf
+        for j in range(dist.n if back else 0):
             dist.mean[j] = record.best[j]
-        dist.sigma *= 0.5
-    elif record.lost or record.f_unit == 0.0:  # nothing to go by yet: look further
-        dist.sigma *= 1.5
+        dist.sigma *= 0.5 if back else 1.5
+        fill(run.batch.w, 0.0)  # no point is selected
     else:
         if run.on_discrete:
             invoke(run.on_discrete, run)

@@ -68,7 +68,7 @@ class Record(Structure):
     max_crawl: float  # the same, for steps that are too short to get anywhere
     max_gap: float  # to `earlier`, in units of the run's own progress
     max_nfev: int = saved("stop.run_maxfev")
-    earlier: float = saved("stop.rival")  # the lowest median at which an earlier run ended
+    earlier: float = saved("stop.rival")  # the lowest level at which an earlier run ended
 
     # The run's best point, in the coordinates of the search.
     best_f: float = saved("stop.run_f")
@@ -158,10 +158,8 @@ def watch_values(record: Record, dist: Distribution, batch: Batch) -> None:
             unit = unit if unit < inf else min(record.spread, abs(low) or 1.0)
             record.f_unit = min(unit, record.max_unit or inf)
 
-    record.streak_low, record.streak_high = (
-        min(record.streak_low, low),
-        max(record.streak_high, low),
-    )
+    record.streak_low = min(record.streak_low, low)
+    record.streak_high = max(record.streak_high, low)
     if record.streak == 0 or record.streak_high - record.streak_low >= absolute:
         record.streak, record.streak_low, record.streak_high = 0, low, low
     record.close_low, record.close_high = min(record.close_low, low), max(record.close_high, low)

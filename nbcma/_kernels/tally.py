@@ -8,7 +8,6 @@ from .._native.structure import Structure, saved, structure
 
 # What `limit_met` returns.
 NONE, FTARGET, MAXITER, MAXFEV = range(4)
-LIMITS = None, "ftarget", "maxiter", "maxfev"
 
 # The slots of `Tally.times`.
 PHASES = ("objective", "sampling", "ranking", "update", "factorization", "confirmation", "other")

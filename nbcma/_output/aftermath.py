@@ -1,7 +1,6 @@
 """What a result says about failed evaluations, and what an exception says about the call."""
 
 import contextlib
-import sys
 from collections.abc import Callable
 from math import inf
 
@@ -9,7 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._native.jit import Floats
-from .._problem.failures import Failures
+from .._problem.failures import Failures, add_note
 
 
 def report(out: OptimizeResult, failures: Failures) -> None:
@@ -32,15 +31,10 @@ def attach(
         ended = f"Ended by {type(error).__name__}."
         out["message"] = out["message"].replace("Still running.", ended)
         vars(error)["nbcma_result"] = out  # its class may be frozen
-        if sys.version_info >= (3, 11):
-            note = "nbcma: "
-            if culprit is not None:  # with every digit, so that it can be tried again
-                point = (
-                    culprit.tolist()
-                    if culprit.size <= 100
-                    else np.array2string(culprit, threshold=100)
-                )
-                note += f"the objective failed at x = {point}. "
-            best = f"{out['fun']:.6g}" if out["fun"] < inf else "none"
-            note += f"Best value so far: {best}, after {out['nfev']} evaluations"
-            vars(error).setdefault("__notes__", []).append(f"{note}. See error.nbcma_result.")
+        note = "nbcma: "
+        if culprit is not None:  # with every digit, so that it can be tried again
+            x = culprit.tolist() if culprit.size <= 100 else np.array2string(culprit, threshold=100)
+            note += f"the objective failed at x = {x}. "
+        best = f"{out['fun']:.6g}" if out["fun"] < inf else "none"
+        note += f"Best value so far: {best}, after {out['nfev']} evaluations"
+        add_note(error, f"{note}. See error.nbcma_result.")

@@ -113,6 +113,12 @@ class Saver:
         for _ in range(_REPEATS):
             if differ.any():
                 differ &= same(measure(x), now, equal_nan=True)
+        if differ[0] and not abs(now[0]) < inf:
+            raise ValueError(
+                f"the objective now fails at the best point of {self.path}, with"
+                f" {self._failures.first or now[0]}. The file is untouched, and resumes once that"
+                " is mended"
+            )
         if differ.any():
             what = "objective" if differ[0] else "constraint"
             raise ValueError(

@@ -65,8 +65,10 @@ class Interrupts:
     def released(self) -> Iterator[None]:
         held = self._held
         self.release()
-        yield
-        self._held = held
+        try:
+            yield
+        finally:
+            self._held = held
 
     @contextlib.contextmanager
     def guarding(self) -> Iterator[None]:

@@ -37,8 +37,8 @@ def format_1_defaults(settings: Settings, saved: Snapshot) -> dict[str, Any]:
 
 
 def earlier_popsize(settings: Settings, asked: int, saved: Snapshot) -> int | None:
-    """In release 0.2 every variant had the usual population. This is it, if a call that now has
-    another default saved that one."""
+    """In a file that began as an older one, every variant may have the usual population. This
+    is it, if a call that now has another default saved that one."""
     usual = settings.space.default_popsize()
     default = with_popsize(replace(settings, popsize=usual), None).popsize
     return usual if asked == default != usual == take(saved, "setup.popsize", "i") else None

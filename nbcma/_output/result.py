@@ -69,14 +69,15 @@ def has_covariance(search: Search) -> bool:
 
 
 def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResult:
-    """Only a full result has the parts that would slow a callback down."""
+    """Only a full result has the parts that would slow a callback down. Adding 0 to x keeps a
+    rounded integer from being -0."""
     run, own, (x, fun, maxcv) = search.run, search.course.confirmation, search.best()
     tally, claimed = run.tally, bool(search.course.claimed)
     finder = search.finder if stop and claimed and not own.own_run else None
     mean, stds = (finder.mean.copy(), finder.stds.copy()) if finder else mapping.mean_and_stds(run)
     out = Result(
         outcome(stop, search.course, tally.ftarget) if stop else RUNNING,
-        x=x, fun=fun, nfev=tally.nfev, nit=tally.nit, mean=mean,
+        x=x + 0.0, fun=fun, nfev=tally.nfev, nit=tally.nit, mean=mean,
         sigma=finder.sigma if finder else mapping.sigma(run), stds=stds, popsize=run.batch.lam,
         nrestarts=search.course.nrestarts,
     )  # fmt: skip
@@ -91,6 +92,9 @@ def result(search: Search, stop: str | None, full: bool = True) -> OptimizeResul
         out["active_mask"] = active = active_mask(search, x)
         if stop and np.count_nonzero(active):
             out["message"] += f" On a bound: {named(active)}."
+        space = search.settings.space
+        if stop and space.n + space.choices.size < x.size and stop != "fixed":
+            out["message"] += f" Fixed by equal bounds: {named(space.low == space.high)}."
     if full and search.settings.restarts.strategy:
         table = search.minima.after(search.course, search.course.phase in (RESTART, BEGIN))
         out["xl"], out["funl"] = table[:, 1:].copy(), table[:, 0].copy()

@@ -107,7 +107,8 @@ def capture(search: Search, recorder: Recorder | None) -> Snapshot:
     elif batch.end and search.sampling:
         saved["rng"] = run.batch.rng_before
     if constraints := settings.constraints:
-        saved["limit.ctol"] = np.zeros(0) if constraints.ctol is None else constraints.ctol
+        ctol = constraints.given_ctol if None in constraints.answers else constraints.ctol
+        saved["limit.ctol"] = np.zeros(0) if ctol is None else ctol
         saved["constraints.answers"] = json.dumps(constraints.answers)
         if not settings.ends and (linear := constraints.linear()):
             saved |= dict(zip(("linear.A", "linear.lb", "linear.ub"), linear, strict=True))

@@ -14,6 +14,7 @@ from .space import Space
 Arguments = Mapping[str, Any]
 _DERIVATIVES = "jac", "hess", "hessp"
 _ELSEWHERE = {
+    "method": " The method is CMA-ES, and variant chooses among its kinds.",
     "maximize": " To maximize a function, minimize its negative.",
     "names": " For named parameters, pass nbcma.minimize as the method of lmfit or iminuit.",
 }

@@ -131,7 +131,7 @@ class Constraints:
     def __init__(
         self, given: list[Any], ctol: Any, space: Space, catch: tuple[type[Exception], ...] = ()
     ) -> None:
-        self.given, self._ctol, self._catch, self._space = given, ctol, catch, space
+        self.given, self.given_ctol, self._catch, self._space = given, ctol, catch, space
         self._blocks = [_block(f"constraints[{i}]", c, space.x0.size) for i, c in enumerate(given)]
         if (count := sum(block.fun is None for block in self._blocks)) > 1:
             raise ValueError(f"constraints may hold one OutputConstraint, got {count}")
@@ -215,12 +215,12 @@ class Constraints:
 
     def after(self, mapping: Callable[[Floats], Floats]) -> "Constraints":
         """These constraints on points that `mapping` turns into those that they take now."""
-        twin, outer = copy.copy(self), self.to_user
-        twin.to_user = (lambda X: outer(mapping(X))) if outer else mapping
+        twin = copy.copy(self)
+        twin.to_user = mapping
         return twin
 
     def _per_value(self, sizes: list[int], final: bool) -> Floats | None:
-        ctol, total = self._ctol, sum(sizes)
+        ctol, total = self.given_ctol, sum(sizes)
         if ctol is None:
             return None
         if ctol.size in (1, len(sizes), total):

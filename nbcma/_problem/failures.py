@@ -16,6 +16,11 @@ class EvaluationTimeout(TimeoutError):
     """An evaluation took longer than `eval_timeout`."""
 
 
+def add_note(error: BaseException, note: str) -> None:
+    """Its class may be frozen, and Python 3.10 lacks the method."""
+    vars(error).setdefault("__notes__", []).append(note)
+
+
 def exception_types(catch: Any) -> tuple[type[Exception], ...]:
     kinds = tuple(catch) if isinstance(catch, tuple | list | set | frozenset) else (catch,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
@@ -55,7 +60,7 @@ class Failures:
         return self.absorb(error)
 
     def restore(self, count: int, first: str) -> None:
-        self._counted, self.first = count, first
+        self._counted, self._recent, self.first = count, 0, first
 
     def absorb(self, error: BaseException) -> float:
         """Enter a failed evaluation, and return its value."""

@@ -1,4 +1,4 @@
-"""The one gateway to the objective."""
+"""Calling the objective, and checking what it returns."""
 
 import functools
 import inspect
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .. import _checks
 from .._native import interpreter, overloads
 from .._native.jit import Floats
-from .failures import FAILED, Failures
+from .failures import FAILED, Failures, add_note
 from .streams import Noisy
 
 Pair = tuple[float, NDArray[Any] | None]  # a value and its outputs
@@ -106,7 +106,7 @@ class Objective:
         self.given = fun, args if isinstance(args, tuple) else (args,)
         self.fun, self.args = unwrap(*self.given)
         self.vectorized, self.failures = vectorized, Failures(catch)
-        self.spread: Callable[[Floats], list[Outcome]] | None = None  # set while workers are up
+        self.spread: Callable[[Floats], list[Outcome]] | None = None  # the workers, if any
         self.outputs = False  # whether it returns them
 
     def __call__(self, X: Floats, then: Callable[[Floats, Outcome], Any] | None = None) -> Any:
@@ -142,8 +142,8 @@ class Objective:
             # A far probe may be to blame. Calls for fewer points would go uncounted.
             if any(self.failures.excuses(error, x) for x in X):
                 return [FAILED] * len(X)
-            if isinstance(error, IndexError | ValueError) and hasattr(error, "add_note"):
-                error.add_note(self._layout(X))
+            if isinstance(error, IndexError | ValueError):
+                add_note(error, self._layout(X))
             raise
         if not self.outputs:
             return self._values(X, returned)

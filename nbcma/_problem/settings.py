@@ -90,7 +90,9 @@ def with_variant(settings: Settings, variant: Any) -> Settings:
     if not (isinstance(variant, str) and variant.lower() == AUTO):
         return settings
     if not settings.limits.given:
-        raise ValueError("variant='auto' spends a budget: give maxfev or maxtime")
+        raise ValueError(
+            "variant='auto' spends a budget: give maxfev" + " or maxtime" * settings.ends
+        )
     if settings.restarts.strategy:
         raise ValueError("variant='auto' restarts by itself: leave out restarts")
     return replace(settings, auto=True, restarts=Restarts("bipop", _checks.UNLIMITED))

@@ -96,12 +96,8 @@ def revive(variables: Variables, learnt: bool) -> bool:
     on a bound. Raise those until they do, and return whether there were any."""
     raised = False
     for j in range(variables.x0.size):
-        x, step, low, high = (
-            variables.x0[j],
-            variables.steps[j],
-            variables.low[j],
-            variables.high[j],
-        )
+        x, step = variables.x0[j], variables.steps[j]
+        low, high = variables.low[j], variables.high[j]
         least = 1e3 * EPS * (1.0 if variables.log[j] else abs(x) or _guess(variables, j))
         on_bound = min(x / 2 - low / 2, high / 2 - x / 2) <= 1e-12 * abs(x)
         vanished = step < least and (x != 0.0 or step <= 1 / LARGEST)  # at 0 any other step counts
@@ -177,10 +173,10 @@ def read(own: Survey, run: Run, k: int, row: int) -> None:
 
 @kernel
 def _leave_plateau(own: Survey, steps: Floats, j: int, effect: float, visible: float) -> None:
-    """A step that does a third as much as a longer one is too long itself, as for the position of
-    a narrow peak."""
+    """In a bowl or a kink a tenth of a step does at most a tenth as much. If it does more, the step
+    is too long, as for the position of a narrow peak."""
     h = own.trial[j]
-    if effect > max(visible, own.effect[j] / 3):
+    if effect > max(visible, own.effect[j] / 8):
         steps[j], own.gain[j], own.trial[j] = h / 10, 0.0, h / 10
         return
     own.direction[j] = DONE

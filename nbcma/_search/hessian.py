@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import inf, sqrt
 
 import numpy as np
@@ -99,7 +100,8 @@ class _Measure:
         compiled(bowl.set_goal)(own.bowl, claim)
         # Both errors are least about halfway in magnitude between the rounding and the value.
         own.bowl.goal = max(own.bowl.goal, 0.1 * sqrt(claim.resolution * abs(claim.f)))
-        if compiled(bowl.begin)(own.bowl, made.run) and made.run.on_penalize:
+        begin = partial(compiled(bowl.begin), own.bowl, claim, made.course.variables, made.run)
+        if begin() and made.run.on_penalize:
             # The multipliers weigh the constraints' curvature, and a run knows them only roughly.
             _, _, slopes, normals, active = self._axes(made)
             if np.isfinite(slopes).all():
@@ -107,7 +109,7 @@ class _Measure:
                 made.run.penalty.gamma[active] -= (
                     np.linalg.lstsq(normals / sizes, slopes, rcond=_RANK)[0] / sizes
                 )
-        probes.count = compiled(bowl.begin)(own.bowl, made.run)
+        probes.count = begin()
         while probes.count and own.bowl.stage < bowl.BOTTOM:
             self._round(made)
         if own.bowl.stage != bowl.BOTTOM:

@@ -1,7 +1,5 @@
 """Between the search's coordinates and the user's: the Python side of `_kernels/bounds.py`."""
 
-from math import nan
-
 import numpy as np
 
 from .._kernels.bounds import encode
@@ -13,12 +11,12 @@ from .._native.calls import direct
 from .._native.jit import Floats, compiled
 
 
-def to_search(run: Run, x: Floats, near: Floats | None = None) -> Floats:
+def to_search(run: Run, x: Floats, near: Floats) -> Floats:
     """Search coordinates for a user's point: the mirror image that is closest to `near`."""
     if not run.on_limit:
         return x
     out = np.empty(run.dist.n)
-    compiled(encode)(run.box, np.array(x), np.full(out.size, nan) if near is None else near, out)
+    compiled(encode)(run.box, np.array(x), near, out)
     return out
 
 

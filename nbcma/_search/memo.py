@@ -22,7 +22,8 @@ def _key(x: Floats) -> float:
     state = Word(0)
     for j in range(x.size):
         mantissa, exponent = frexp(x[j])
-        state = scramble(scramble(state + Word(int(mantissa * 2.0**53))) + Word(exponent))
+        state = scramble(state + Word(int(mantissa * 2.0**53) + 2**53))  # words have no sign
+        state = scramble(state + Word(exponent + 1074))
     return float(state >> Word(11)) + 1.0
 
 

@@ -25,7 +25,7 @@ OUTCOMES = {
     ),
     "stagnation": (
         5,
-        "The values stopped improving. Try restarts or a larger popsize;"
+        "The values stopped improving. Try a nearer x0, bounds, restarts or a larger popsize;"
         " for a noisy objective, noise=True.",
     ),
     "noeffect": (5, "The steps are too small to change x. Raise sigma0, or centre the variables."),
@@ -41,7 +41,7 @@ OUTCOMES = {
 RUNNING = {"success": False, "status": -1, "message": "Still running.", "stop": None}
 _BUDGETS = "maxfev", "maxiter", "maxtime"
 _EVIDENCE = {
-    rule.BY_BOWL: " A parabola around x falls {:.1e} further, where {:.1e} would count.",
+    rule.BY_BOWL: " x is within {:.1e} of the bottom of a smooth bowl, where {:.1e} would count.",
     rule.BY_RETURN: " A second run came back to within {:.1e}, where {:.1e} would count.",
 }
 _NO_RETURN = (
@@ -64,9 +64,9 @@ def outcome(stop: str, course: Course, ftarget: float) -> dict[str, Any]:
     if confirmed and budget:
         message += " The best point comes from a run that had converged."
     if confirmed:
-        message += _EVIDENCE.get(own.verdict, "").format(abs(own.measured), claim.slack)
+        message += _EVIDENCE.get(own.verdict, "").format(abs(own.measured), own.allowed)
     elif stop == "unconfirmed":
-        message += _NO_RETURN.format(abs(own.measured), claim.slack)
+        message += _NO_RETURN.format(abs(own.measured), own.allowed)
     elif budget and claim.quality and current and own.verdict == rule.PENDING:
         message += " A run had converged at x, which is not confirmed yet."
     elif own.verdict == rule.NOISY and current:

@@ -124,7 +124,9 @@ def _round_over(course: Course, run: Run) -> bool:
 def sampling(course: Course) -> bool:
     """Whether the next points are a generation. A search that has ended can go on with more."""
     phase = course.phase
-    return not course.final.due and (phase == RUN or phase == BEGIN or phase == RESTART)
+    return not course.final.due and (
+        phase == RUN or phase == BEGIN or phase == REVIEW or phase == RESTART
+    )
 
 
 @kernel

@@ -64,10 +64,8 @@ def propose(own: Schedule, variables: Variables, run: Run, start: Start, given: 
             x = variables.x0[j] * exp(x) if variables.log[j] else x
             start.x[j] = min(max(x, variables.low[j]), variables.high[j])
     used = nfev - own.began
-    large, small = (
-        own.spent_large + used * own.in_large,
-        own.spent_small + used * (1 - own.in_large),
-    )
+    large = own.spent_large + used * own.in_large
+    small = own.spent_small + used * (1 - own.in_large)
     if own.bipop and own.doublings and small < large:
         # The population is rounded to one of IPOP's, so that the two share their blank runs.
         u = uniform(rng)

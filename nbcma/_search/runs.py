@@ -88,12 +88,8 @@ def carry_over(old: Run, new: Run) -> None:
         after.rng[k] = before.rng[k]
     for k in range(after.times.size):
         after.times[k] = before.times[k]
-    now.maxcv, now.value, now.any_finite, now.usual = (
-        was.maxcv,
-        was.value,
-        was.any_finite,
-        was.usual,
-    )
+    now.maxcv, now.value = was.maxcv, was.value
+    now.any_finite, now.usual = was.any_finite, was.usual
     for k in range(now.g.size):
         now.ctol[k], now.g[k] = was.ctol[k], was.g[k]
         now.amount[k], now.count[k] = was.amount[k], was.count[k]

@@ -1,4 +1,4 @@
-"""The variant that suits a problem, for `variant="auto"`."""
+"""The variant that suits a problem, for `variant="auto"` and for the confirmation."""
 
 MODEL = 40  # the most variables for which a model saves more time than it takes,
 MATRIX = 500  # and for which a matrix can be learnt

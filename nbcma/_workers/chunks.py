@@ -10,7 +10,8 @@ from typing import Any
 
 import cloudpickle
 
-from . import _COUNT, _DASK, _MAP, _POOL, Workers
+from . import _COUNT, _DASK, _MAP, _POOL, Workers, _is
+from .executors import Watch, applied
 from .task import Raised
 
 
@@ -30,24 +31,18 @@ def _outcomes(replies: Any) -> Iterator[list[Any]]:
             raise reply.error
 
 
-def _applied(pool: Any, *call: Any) -> "Future[Any]":
-    future: Future[Any] = Future()
-    future.set_running_or_notify_cancel()
-    pool.apply_async(
-        call[0], call[1:], callback=future.set_result, error_callback=future.set_exception
-    )
-    return future
-
-
 def scatter(
     workers: Workers, task: Callable[..., Any], chunks: Iterator[tuple[Any, ...]], seconds: float
 ) -> Iterator[list[Any]]:
     """Yields what `task(*chunk)` has returned since the last time, at least every so many seconds.
     Only a few chunks are out at once."""
     kind, given, room = workers.kind, workers.given, 2 * (workers.size or 32)
-    run = functools.partial(_run, cloudpickle.dumps(task))
-    while kind == _MAP and (some := list(islice(chunks, room))):
-        yield from _outcomes(given(run, some))
+    watch = None
+    run: Callable[[Any], Any] = functools.partial(_run, cloudpickle.dumps(task))
+    if kind == _MAP:
+        while some := list(islice(chunks, room)):
+            yield from _outcomes(given(run, some))
+        return
     with contextlib.ExitStack() as stack:
         if kind == _COUNT:
             from loky import ProcessPoolExecutor
@@ -56,11 +51,14 @@ def scatter(
             stack.callback(given.shutdown, kill_workers=True)
         elif kind == _DASK and hasattr(given, "get_executor"):
             given = given.get_executor(pure=False)
-        submit: Any = (
-            functools.partial(_applied, given) if kind == _POOL else getattr(given, "submit", None)
-        )
+        elif _is(given, "multiprocessing.pool", "Pool"):
+            watch = stack.enter_context(contextlib.closing(Watch()))
+            run = watch.over(run)
+        submit = functools.partial(applied, given) if kind == _POOL else given.submit
         out: set[Future[Any]] = set()
         stack.callback(lambda: [future.cancel() for future in out if kind != _COUNT])
         while out := out | {submit(run, chunk) for chunk in islice(chunks, room - len(out))}:
             done, out = wait(out, seconds, FIRST_COMPLETED)
             yield from _outcomes(future.result() for future in done)
+            if watch:
+                watch.check()

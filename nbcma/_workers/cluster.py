@@ -122,10 +122,8 @@ class Cluster(Futures):
 
     def _start(self, job: Job) -> None:
         if self._plugin:
-            # Before release 2023.9.2 it had another name.
             client, name = self._client, _name(self._tag)
-            register = getattr(client, "register_plugin", None) or client.register_worker_plugin
-            _ask(client, lambda: register(self._plugin, name=name))
+            _ask(client, lambda: client.register_plugin(self._plugin, name=name))
             self._plugin = None
         task = _Task(job, list(self._scattered), self._survives)
         self._track(job, self._executor.submit(task, *self._scattered.values(), pure=False))

@@ -108,18 +108,19 @@ class Threads(Executor):
         self._executor.shutdown(cancel_futures=True)
 
 
-class Applier(Executor):
-    """A pool with the `apply_async` of `multiprocessing`, as Ray's and mpi4py's have."""
+def applied(pool: Any, task: Callable[[Any], Any], job: Any) -> "Future[Any]":
+    """For a pool with the `apply_async` of `multiprocessing`, as Ray's and mpi4py's have."""
+    future: Future[Any] = Future()
+    future.set_running_or_notify_cancel()  # its tasks cannot be cancelled
+    pool.apply_async(task, (job,), callback=future.set_result, error_callback=future.set_exception)
+    return future
 
+
+class Applier(Executor):
     _loud = False
 
     def send(self, parcel: Callable[[Job], Reply | None], job: Job) -> Any:
-        future: Future[Reply | None] = Future()
-        future.set_running_or_notify_cancel()  # its tasks cannot be cancelled
-        self._executor.apply_async(
-            parcel, (job,), callback=future.set_result, error_callback=future.set_exception
-        )
-        return future
+        return applied(self._executor, parcel, job)
 
 
 class _Signed:
@@ -131,7 +132,7 @@ class _Signed:
     def __reduce__(self) -> tuple[Any, ...]:  # loaded in the task, since that may be fatal too
         return _Signed, (bytes(ForkingPickler.dumps(self._parcel)), self._folder)
 
-    def __call__(self, job: Job) -> Any:
+    def __call__(self, job: Any) -> Any:
         if not isinstance(self._parcel, bytes):  # in a thread
             return self._parcel(job)
         (signature := Path(self._folder, str(os.getpid()))).touch()
@@ -141,31 +142,45 @@ class _Signed:
             signature.unlink()
 
 
-class MultiprocessingPool(Applier):
-    """It replaces a worker that dies, never answers for its task, and has no way to tell of it."""
+class Watch:
+    """A `multiprocessing` pool replaces a worker that dies, never answers for its task, and has no
+    way to tell of it."""
 
-    def __init__(self, failures: Failures, work: Work, pool: Any, size: int) -> None:
-        super().__init__(failures, work, pool, size)
-        self._folder = tempfile.mkdtemp(prefix="nbcma-")
+    def __init__(self, advice: str = "") -> None:
+        self._folder, self._advice = tempfile.mkdtemp(prefix="nbcma-"), advice
 
-    def send(self, parcel: Callable[[Job], Reply | None], job: Job) -> Any:
-        return super().send(_Signed(parcel, self._folder), job)
+    def over(self, task: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        return _Signed(task, self._folder)
 
-    def advance(self) -> list[tuple[Job, Reply]]:
+    def check(self) -> None:
         from psutil import pid_exists
 
         for signature in Path(self._folder).glob("[0-9]*"):
             # In this order, since a worker may finish and retire in between.
             if not pid_exists(int(signature.name)) and signature.exists():
                 raise BrokenExecutor(
-                    "a worker of the multiprocessing pool died during an evaluation. To go on"
-                    " after that, give workers a count and pass catch=BrokenExecutor."
+                    "a worker of the multiprocessing pool died during an evaluation." + self._advice
                 )
+
+    def close(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+
+class MultiprocessingPool(Applier):
+    def __init__(self, failures: Failures, work: Work, pool: Any, size: int) -> None:
+        super().__init__(failures, work, pool, size)
+        self._watch = Watch(" To go on after that, give workers a count and catch=BrokenExecutor.")
+
+    def send(self, parcel: Callable[[Job], Reply | None], job: Job) -> Any:
+        return super().send(self._watch.over(parcel), job)
+
+    def advance(self) -> list[tuple[Job, Reply]]:
+        self._watch.check()
         return super().advance()
 
     def close(self) -> None:
         super().close()
-        shutil.rmtree(self._folder, ignore_errors=True)
+        self._watch.close()
 
 
 class Mapper(Pool):

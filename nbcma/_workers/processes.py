@@ -44,7 +44,7 @@ class _Sealed:
 
 def _descendants(pid: int) -> list[Any]:
     """For programs that leave their process group, as those of `mpirun` and `timeout` do."""
-    with contextlib.suppress(Exception):  # the group is ended without psutil too
+    with contextlib.suppress(Exception):  # it may have ended already
         import psutil
 
         return list(psutil.Process(pid).children(recursive=True))

@@ -104,8 +104,11 @@ class Search:
         self._told = len(ledger.finished)
         if self._optimizer.stop:
             x0 = [p.at(self._rng.random()) for p in self._parameters.values()]
-            popsize = min(2 * self._optimizer.result.popsize, _LARGEST * self._popsize)
-            self._begin(x0, _FIRST_STEP * self._widths, popsize)
+            steps, popsize = _FIRST_STEP * self._widths, self._optimizer.result.popsize
+            try:
+                self._begin(x0, steps, min(2 * popsize, _LARGEST * self._popsize))
+            except ValueError:  # a population that cannot grow stays
+                self._begin(x0, steps, popsize)
             self._asked.clear()
         params = self._propose(number)
         # Another process with the same results proposes the same minimizer of its model.

@@ -15,7 +15,7 @@ def measured(fun, n):
     search = Optimizer(np.ones(n), 1e-8, rng=0)._search
     own, run, variables = search.course.confirmation, search.run, search.course.variables
     own.claim.x[:], own.claim.size[:], own.claim.f, own.bowl.goal = 1, 1, fun(np.ones(n)), 1e-6
-    count = compiled(bowl.begin)(own.bowl, run)
+    count = compiled(bowl.begin)(own.bowl, own.claim, variables, run)
     while count:
         for k in range(count):
             run.batch.end = 1

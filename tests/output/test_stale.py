@@ -1,5 +1,7 @@
 """A checkpoint whose objective or constraints have changed since it was written."""
 
+import signal
+
 import numpy as np
 import pytest
 
@@ -16,13 +18,48 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("first", [{}, {"maxfev": 200}])
-@pytest.mark.parametrize("centre", [5.0, 1.001, np.nan])
+@pytest.mark.parametrize("centre", [5.0, 1.001])
 def test_the_data_have_changed(path, first, centre):
     minimize(misfit, [0, 0], args=(1.0,), checkpoint=path, rng=0, **first)
     before = path.read_bytes()
     with pytest.raises(ValueError, match="another objective"):
         minimize(misfit, [0, 0], args=(centre,), checkpoint=path, rng=0)
     assert path.read_bytes() == before
+
+
+def test_an_objective_that_is_down_is_not_taken_for_another(path):
+    def down(x):
+        raise ConnectionError("no licence")
+
+    minimize(misfit, [0, 0], args=(1.0,), checkpoint=path, rng=0, maxfev=200)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=r"now fails .* no licence\. The file is untouched"):
+        minimize(down, [0, 0], checkpoint=path, rng=0, catch=ConnectionError)
+    with pytest.raises(ValueError, match=r"now fails .* nan"):
+        minimize(misfit, [0, 0], args=(np.nan,), checkpoint=path, rng=0)
+    assert path.read_bytes() == before
+
+
+def test_ctrl_c_ends_the_look_at_the_best_point(path):
+    finished = []
+
+    def interrupted(x):
+        signal.raise_signal(signal.SIGINT)
+        finished.append(x)
+        return misfit(x, 1.0)
+
+    minimize(misfit, [0, 0], args=(1.0,), checkpoint=path, rng=0, maxfev=200)
+    with pytest.raises(KeyboardInterrupt):
+        minimize(interrupted, [0, 0], checkpoint=path, rng=0)
+    assert not finished
+
+
+def test_repeating_a_finished_call_repeats_its_error_bars(path):
+    first, second = (
+        minimize(misfit, [0, 0], args=(1.0,), checkpoint=path, rng=0, hessian=True) for _ in "12"
+    )
+    assert second.nfev == first.nfev
+    assert np.allclose(second.hess_inv, np.eye(2) / 2, atol=1e-5)
 
 
 @pytest.mark.parametrize("output", [False, True])

@@ -87,3 +87,24 @@ def test_probes_come_in_batches_of_popsize():
         opt.tell(X, [sphere(x / [1e-6, 1e4, 100] - 2) for x in X])
     check(opt.result, [2e-6, 2e4, 200])
     assert opt.result.nfev == 5 * opt.result.nit
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    ("shape", "truth", "x0"),
+    [
+        (lambda u: np.exp(-u * u / 2), [1200, 656.3, 0.6, 80], [3000, 656, 2, 50]),
+        (lambda u: 1 / (1 + u * u), [-0.6, 6.0004e9, 3e5, 1], [-0.5, 6e9, 1e6, 1]),
+    ],
+    ids=["spectral line", "resonance"],
+)
+def test_a_narrow_peak_far_from_the_origin_is_not_stepped_over(shape, truth, x0, seed):
+    t = truth[1] + truth[2] * np.linspace(-12, 10, 120)
+
+    def model(p):
+        return p[0] * shape((t - p[1]) / p[2]) + p[3]
+
+    y = model(truth) + 0.01 * truth[0] * np.random.default_rng(1).normal(size=t.size)
+    result = minimize(lambda p: np.sum((model(p) - y) ** 2), x0, rng=seed)
+    assert result.success
+    assert result.fun <= np.sum((model(truth) - y) ** 2)

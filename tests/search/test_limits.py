@@ -46,3 +46,17 @@ def test_a_sharp_valley_that_stays_level_is_a_minimum(seed):
     result = minimize(lambda p: 1 + abs(p[0] * p[1] - 6), [1, 1], rng=seed)
     assert result.success
     assert result.x.prod() == pytest.approx(6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_level_valley_is_followed_to_its_inner_end(seed):
+    """From ones the logarithm is a straight line, in which all three parameters trade off."""
+    truth = [1e-7, 2e-11, 50]
+    misfit = residuals(limits.diode, truth, np.linspace(1e-10, 5e-9, 20))
+
+    def fun(p):
+        return np.float32(np.sum((1e7 * misfit(p)) ** 2))
+
+    result = minimize(fun, [1, 1, 1], bounds=[(0, None)], rng=seed)
+    assert result.success
+    assert result.fun <= fun(truth)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import OptimizeResult
 
-from perf.sweeps import kinks, limits
+from perf.sweeps import kinks
 from perf.sweeps.judge import Trial, is_false, judged
 
 
@@ -21,18 +21,11 @@ def count(sweep, seeds, **options):
     [
         ("fits", 60, 48), ("mixes", 200, 170), ("kinks", 42, 36), ("walls", 42, 25),
         ("corners", 28, 26), ("rounded", 30, 27), ("exact", 30, 27),
-        ("valleys", 28, 8), ("polynomials", 18, 2),
+        ("limits", 45, 25), ("valleys", 28, 8), ("polynomials", 18, 2),
     ],
 )  # fmt: skip
 def test_success_can_be_believed(name, seeds, least):
     assert count(importlib.import_module(f"perf.sweeps.{name}"), seeds) >= least
-
-
-def test_a_success_in_the_limit_of_a_model_names_what_is_undetermined():
-    """A plateau that ends only after a parameter has fallen by decades can pass for a minimum."""
-    trials = [judged(limits, seed) for seed in range(45)]
-    assert all(trial.result.undetermined.any() for trial, faults in trials if faults)
-    assert sum(trial.solved and trial.result.success for trial, _ in trials) >= 15
 
 
 @pytest.mark.parametrize("twist", ["wall", "penalty", "worst", "verdict", "single", "noise"])
