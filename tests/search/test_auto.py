@@ -123,6 +123,6 @@ def test_a_small_budget_is_enough_to_confirm_a_fit(seed):
 
     y = model([5, 1, 1.5, 2]) + np.random.default_rng(0).normal(0, 0.1, t.size)
     result = minimize(
-        lambda p: np.sum((model(p) - y) ** 2), [4, 0.7, 2, 1], None, "auto", maxfev=600, rng=seed
+        lambda p: np.sum((model(p) - y) ** 2), [4, 0.7, 2, 1], None, "auto", maxfev=400, rng=seed
     )
     assert result.success
