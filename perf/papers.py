@@ -13,7 +13,7 @@ from nbcma.__main__ import STARTS
 from nbcma._native.calls import bind
 from nbcma._problem.objective import Objective
 from nbcma._search.cycle import cycle
-from perf.problems import cost, sp1
+from perf.problems import sp1
 
 
 def cell(costs):
@@ -27,6 +27,18 @@ def first_run(opt, fun):
     objective(opt.mean[None])
     opt._search.run.pause = 2**61  # so that the loop returns when the run halts
     return opt._search.run, partial(bind(cycle, objective.native(), ()), opt._search.course)
+
+
+def one_run(fun, *args, **options):
+    """The evaluations and the best value of a call's first run."""
+    run, step = first_run(nbcma.Optimizer(*args, **options), fun)
+    step(run, 2**62)
+    return run.tally.nfev, run.tally.best_f
+
+
+def run_cost(fun, *args, ftarget=1e-8, **options):
+    nfev, best = one_run(fun, *args, ftarget=ftarget, **options)
+    return nfev if best <= ftarget else np.inf
 
 
 def hamano(quick):
@@ -46,13 +58,10 @@ def hamano(quick):
         costs = []
         for seed in range(runs):
             rng = np.random.default_rng(seed)
-            opt = nbcma.Optimizer(
-                rng.uniform(low, high, n), (high - low) / 2, variant,
+            costs.append(run_cost(
+                getattr(functions, name), rng.uniform(low, high, n), (high - low) / 2, variant,
                 popsize=popsize, ftarget=1e-10, ftol=0, xtol=0, maxfev=1e6 * n, rng=rng,
-            )  # fmt: skip
-            run, step = first_run(opt, getattr(functions, name))
-            step(run, 2**62)
-            costs.append(run.tally.nfev if run.tally.best_f <= 1e-10 else np.inf)
+            ))  # fmt: skip
         theirs = float(row["sp1"] or "nan")
         print(
             f"{name:11} n={n:<3} r={row['r']:5} runs={runs:<4}{cell(costs)}"
@@ -82,10 +91,10 @@ def xnes(quick):
         for popsize in popsizes[::2] if quick else popsizes:
             cells = [
                 cell([
-                    cost(nbcma.minimize(
+                    run_cost(
                         getattr(functions, name), np.full(10, start), sigma0, variant,
-                        popsize=popsize, ftarget=1e-8, maxfev=5e5, rng=seed,
-                    ))
+                        popsize=popsize, maxfev=5e5, rng=seed,
+                    )
                     for seed in range(runs)
                 ])
                 for variant in variants.values()
@@ -106,10 +115,10 @@ def valley(quick):
     for popsize in 10, 30, 50:
         cells = [
             cell([
-                cost(nbcma.minimize(
+                run_cost(
                     functions.rosenbrock, np.zeros(10), 0.1, variant,
-                    popsize=popsize, ftarget=1e-8, maxfev=5e5, rng=seed,
-                ))
+                    popsize=popsize, maxfev=5e5, rng=seed,
+                )
                 for seed in range(runs)
             ])
             for variant in variants.values()
@@ -196,11 +205,9 @@ def bayesian(quick):
     print(" " * 16 + "".join(f"{name:>12}" for name in variants))
     for name, start in ("sphere", 10), ("schwefel2", 10), ("rastrigin", 10), ("schwefel1", 400):
         for budget in 500, 2000, 5000:
-            fun, x0 = getattr(functions, name), [start, start]
+            run = partial(one_run, getattr(functions, name), [start, start], 1, ftol=0, xtol=0)
             medians = (
-                np.median(
-                    [nbcma.minimize(fun, x0, 1, v, maxfev=budget, rng=k).fun for k in range(runs)]
-                )
+                np.median([run(v, maxfev=budget, rng=k)[1] for k in range(runs)])
                 for v in variants.values()
             )
             print(
