@@ -9,16 +9,17 @@ from math import inf, sqrt
 
 from .._kernels.linalg import clear
 from .._kernels.run import Run
-from .._kernels.stopping import EPS
+from .._kernels.stopping import EPS, TOLERANCE
 from .._kernels.variables import Variables
 from .._kernels.watching import column, logarithmic
 from .._native.calls import invoke
 from .._native.jit import Floats, Ints, kernel
 from .._native.simd import axpby
 from .._native.structure import Matrix, Structure, Table, Vector, saved, structure
-from .claim import Claim, first_step
+from .claim import Claim, first_step, tolerance
 from .constants import (
     HESSIANS,
+    MARGIN,
     MOVED,
     PAIRS,
     PAIRS_SHARE,
@@ -74,8 +75,15 @@ def hold(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> None:
 
 
 @kernel
-def set_goal(bowl: Bowl, claim: Claim) -> None:
-    bowl.goal = RISE * claim.resolution
+def _rise(claim: Claim, run: Run) -> float:
+    """In units of the resolution. One that a loose tolerance has left is no error of the values."""
+    looseness = max(tolerance(run.record) / TOLERANCE, 1.0) if claim.healthy else 1.0
+    return max(RISE / looseness, MARGIN)
+
+
+@kernel
+def set_goal(bowl: Bowl, claim: Claim, run: Run) -> None:
+    bowl.goal = _rise(claim, run) * claim.resolution
     for j in range(claim.x.size):
         if claim.x[j] and not bowl.held[j]:
             widths = ROUNDINGS * EPS * claim.x[j] / claim.width[j]
@@ -116,7 +124,7 @@ def begin(bowl: Bowl, claim: Claim, variables: Variables, run: Run) -> int:
     bowl.count, bowl.hessians, bowl.gain, bowl.stage = 0, 0, inf, ROUGH
     for i in range(dist.n):
         if not bowl.held[column(run, i)]:
-            bowl.moving[bowl.count], bowl.length[i] = i, sqrt(RISE * dist.n)
+            bowl.moving[bowl.count], bowl.length[i] = i, sqrt(_rise(claim, run) * dist.n)
             bowl.count += 1
         for k in range(dist.n if axes.size else 0):
             learnt = dist.U[i, k] if dist.U.size else 1.0 * (i == k)

@@ -240,7 +240,7 @@ def _after_poll(own: Confirmation, variables: Variables, run: Run, probes: Round
         own.verdict = BY_POLL
         return CLOSE
     bowl.hold(own.bowl, claim, variables, run)
-    bowl.set_goal(own.bowl, claim)
+    bowl.set_goal(own.bowl, claim, run)
     probes.count = bowl.begin(own.bowl, claim, variables, run)
     return BOWL if probes.count and claim.quality else _try_again(own, variables)
 

@@ -44,7 +44,8 @@ def _probes(search: Search) -> Search:
     course, new = made.course, made.course.confirmation
     for name in "x", "width", "size", "stds":
         getattr(new.claim, name)[:] = getattr(claim, name)
-    new.claim.f, new.claim.slack, new.claim.resolution = claim.f, claim.slack, claim.resolution
+    for name in "f", "slack", "resolution", "healthy":
+        setattr(new.claim, name, getattr(claim, name))
     course.probes.centre[:], course.probes.near[:] = claim.x, 10 * claim.stds
     course.variables.steps[:], made.run.tally.reserve = search.course.variables.steps, 0
     made.run.penalty.gamma[:], made.run.penalty.omega[:] = finder.gamma, finder.omega
@@ -97,7 +98,7 @@ class _Measure:
         made = _probes(self._search)
         own, probes = made.course.confirmation, made.course.probes
         claim, own.bowl.held[:] = own.claim, held
-        compiled(bowl.set_goal)(own.bowl, claim)
+        compiled(bowl.set_goal)(own.bowl, claim, made.run)
         # Both errors are least about halfway in magnitude between the rounding and the value.
         own.bowl.goal = max(own.bowl.goal, 0.1 * sqrt(claim.resolution * abs(claim.f)))
         begin = partial(compiled(bowl.begin), own.bowl, claim, made.course.variables, made.run)
