@@ -117,9 +117,8 @@ _WITHOUT_ARGS: WeakKeyDictionary[Any, tuple[Any, Target | None]] = WeakKeyDictio
 def find(
     fun: Any, args: tuple[Any, ...], several: bool = False, build: bool = False
 ) -> Target | None:
-    """The target, if Numba has compiled `fun` for these args or may `build` it now,
-    and it returns a number, or
-    if `several` also a tuple or array of them."""
+    """The target, if Numba has compiled `fun` for these args or may `build` it now, and it returns
+    a number, or if `several` also a tuple or array of them."""
     if not is_jitted(fun) or not _is_plain(args):
         return None
     if not args and (known := _WITHOUT_ARGS.get(fun)) and known[0] is fun.overloads.get((POINT,)):

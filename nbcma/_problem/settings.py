@@ -74,7 +74,7 @@ class Settings:
     @property
     def memo(self) -> bool:
         """Whether points recur, so that their values are worth keeping."""
-        return self.ends and self.space.discrete > 0 and self.space.integers == self.space.n
+        return self.ends and self.space.countable
 
     @property
     def flat(self) -> "Settings":

@@ -120,6 +120,11 @@ class Space:
         return self.integers + self.choices.size
 
     @property
+    def countable(self) -> bool:
+        """Whether all that can move are such."""
+        return self.discrete > 0 and self.integers == self.n
+
+    @property
     def categories(self) -> int:
         """With the fixed ones."""
         return int(np.count_nonzero(self.categorical)) if self.mapped else 0

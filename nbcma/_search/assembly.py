@@ -76,7 +76,7 @@ def _feature_shapes(settings: Settings, lam: int, rows: int) -> Shapes:
             "box.free": (space.n,),
             "box.template": space.x0.shape,
         }
-    if space.discrete and space.integers == space.n:
+    if space.countable:
         shapes |= dict.fromkeys(("batch.known", "batch.names"), (rows,))
     if space.integers:
         shapes |= dict.fromkeys(("box.integers", "margin.chance", "margin.cell"), (space.integers,))

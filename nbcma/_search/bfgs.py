@@ -7,7 +7,7 @@ import numpy as np
 from .._kernels.stopping import EPS
 from .._native.jit import Floats, Ints
 from .._problem.settings import Settings
-from .procedure import Procedure, along_axes, reach
+from .procedure import Procedure, along_axes, evaluate, reach, stencil
 
 _DIFFERENCE = 1e-9  # of a variable's size, for a forward difference
 _BOLD = 1e4  # first steps: the length of the first quasi-Newton step, before it is cut to size
@@ -29,14 +29,11 @@ def _gradient(
     popsize: int,
 ) -> Procedure[Floats]:
     """Over the free variables. It is not finite where a value was not."""
-    centre, low, high = x[free], box[0][free], box[1][free]
-    ahead = np.where(centre + h <= high, centre + h, np.maximum(centre - h, low))
-    probes = np.concatenate([ahead, np.clip(2 * centre - ahead, low, high)]) if central else ahead
-    columns, values = np.resize(free, probes.size), np.empty(probes.size)
-    for k in range(0, probes.size, popsize):
-        part = slice(k, k + popsize)
-        values[part] = (yield along_axes(x, columns[part], probes[part])).values
-    behind, at_behind = (probes[free.size :], values[free.size :]) if central else (centre, f)
+    ahead, behind = stencil(x, free, h, box, central)
+    probes = np.concatenate([ahead, behind]) if central else ahead
+    X = along_axes(x, np.resize(free, probes.size), probes)
+    values = (yield from evaluate(X, popsize)).values
+    at_behind = values[free.size :] if central else f
     with np.errstate(all="ignore"):
         return np.asarray((values[: free.size] - at_behind) / (ahead - behind))
 

@@ -58,7 +58,7 @@ def recall(course: Course, run: Run) -> None:
 
 @kernel
 def remember(course: Course, run: Run) -> None:
-    """Fill in the marked rows, which will not count in `nfev`, and note the others."""
+    """Fill in the rows that `recall` has marked, outside `nfev`, and note the others."""
     batch, table, G = run.batch, course.memo, run.penalty.G
     values, m = batch.values, table.shape[1] - 2
     for i in range(batch.start, batch.end):
@@ -71,7 +71,7 @@ def remember(course: Course, run: Run) -> None:
             run.tally.nfev -= 1
     for i in range(batch.start, batch.end):
         if not batch.known[i] and values[i] == values[i]:  # a failure may not recur
-            key = _key(batch.X[i])
+            key = batch.names[i]
             entry = table[_row(table, key)]
             course.varies |= entry[0] == key and abs(entry[1] - values[i]) > NOISE * abs(values[i])
             entry[0], entry[1] = key, values[i]

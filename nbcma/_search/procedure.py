@@ -102,6 +102,15 @@ def along_axes(x: Floats, columns: Ints, coordinates: Floats) -> Floats:
     return X
 
 
+def stencil(
+    x: Floats, free: Ints, h: Floats, box: tuple[Floats, Floats], central: bool
+) -> tuple[Floats, Floats]:
+    """The two ends of each free variable's difference, within the box."""
+    centre, low, high = x[free], box[0][free], box[1][free]
+    ahead = np.where(centre + h <= high, centre + h, np.maximum(centre - h, low))
+    return ahead, np.clip(2 * centre - ahead, low, high) if central else centre
+
+
 def reach(space: Space, x: Floats) -> tuple[Floats, Floats]:
     """How far probes from x may go: not quite onto a bound, where many objectives are undefined."""
     with np.errstate(invalid="ignore", over="ignore"):

@@ -11,7 +11,7 @@ from .._kernels.stopping import EPS
 from .._native.jit import Floats
 from .._problem.settings import Settings
 from .feasibility import Gauge
-from .procedure import Procedure, along_axes, evaluate, reach
+from .procedure import Procedure, along_axes, evaluate, reach, stencil
 
 # Of a variable's size. The first is taken forwards. The others are central, and follow when a step
 # fails, as it does on values with few digits.
@@ -84,11 +84,9 @@ class Descent:
 
     def _slopes(self, x: Floats, v: Floats, level: int) -> Procedure[Floats]:
         free, units = self._free, self._units
-        centre, low, high = x[free], self._box[0][free], self._box[1][free]
-        size = np.maximum(abs(centre), units)
+        size = np.maximum(abs(x[free]), units)
         h = np.minimum(_DIFFERENCES[level] * size, 0.03 * units + 1e3 * EPS * size)
-        ahead = np.where(centre + h <= high, centre + h, np.maximum(centre - h, low))
-        behind = np.clip(2 * centre - ahead, low, high) if level else centre
+        ahead, behind = stencil(x, free, h, self._box, level > 0)
         V = yield from self._values(along_axes(x, free, ahead))
         back = (yield from self._values(along_axes(x, free, behind))) if level else v
         with np.errstate(all="ignore"):

@@ -399,7 +399,7 @@ class LimitedMemory(Chapter):
 
 
 class Noisy(Active):
-    """The default variant under noise, as docs/noise.md describes it. It takes a whole batch."""
+    """The default variant under noise, by docs/architecture.md. It takes a whole batch."""
 
     def __init__(self, m, sigma, lam):
         super().__init__(m, sigma, lam)
