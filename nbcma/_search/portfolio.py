@@ -30,7 +30,6 @@ _DESCENT = 4  # the fewest variables for which BFGS is quicker than the model
 _STARTS = 80  # evaluations for each variable, within which SQP begins again
 _SCATTER = 3  # first steps: the deviation of those starts around x0
 _CAUTION = 0.03  # of each variable: the unit of steps that are not to leave the feasible set far
-_ROOM = 300  # evaluations for each variable: with fewer, a larger population would not converge
 _APPROACH = 10  # gradients before a sweep
 
 
@@ -77,11 +76,10 @@ class Portfolio:
         self.use(name)
         return resolve(name)
 
-    def head_start(self, n: int, maxfev: int) -> int:
+    def head_start(self, n: int) -> int:
         """Doublings of the first run's population. BFGS has done what a small one is good at, and
         the model makes a large one cheap."""
-        suits = "bfgs" in self.used and n <= choice.MODEL and maxfev >= _ROOM * n
-        return min(n // _DESCENT, 2) if suits else 0
+        return min(n // _DESCENT, 2) if "bfgs" in self.used and n <= choice.MODEL else 0
 
     def descend(
         self, settings: Settings, log: Log, steps: Floats, wide: Floats, gauge: Gauge

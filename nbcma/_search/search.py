@@ -357,7 +357,7 @@ class Search:
 
     def _aim_at_best(self) -> None:
         course, schedule = self.course, self.course.schedule
-        head_start = self.portfolio.head_start(self.settings.space.n, self.settings.limits.maxfev)
+        head_start = self.portfolio.head_start(self.settings.space.n)
         schedule.doublings, course.phase = 0 if self.settings.noise else head_start, BEGIN
         popsize = schedule.base << schedule.doublings
         plain_start(course.start, FIRST, popsize, self.run.tally.best_x, course.variables.steps)

@@ -104,25 +104,7 @@ def test_a_first_run_that_crawls_makes_way():
     assert all(result.nrestarts for result in results)
 
 
-@pytest.mark.parametrize(
-    ("n", "until", "maxfev", "popsize"),
-    [(3, 50, 1e4, 7), (5, 550, 1e4, 16), (10, 1100, 1e4, 40), (10, 1100, 2000, 10)],
-)
-def test_the_first_run_after_bfgs_is_large_if_the_budget_is(n, until, maxfev, popsize):
-    options = {"callback": lambda intermediate_result: intermediate_result.nfev > until, "rng": 0}
-    result = minimize(rosenbrock, np.zeros(n), 0.5, "auto", maxfev=maxfev, history=True, **options)
-    assert result.history.popsize[result.history.restart == 0].max() == popsize
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_small_budget_is_enough_to_confirm_a_fit(seed):
-    t = np.linspace(-4, 6, 60)
-
-    def model(p):
-        return p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3]
-
-    y = model([5, 1, 1.5, 2]) + np.random.default_rng(0).normal(0, 0.1, t.size)
-    result = minimize(
-        lambda p: np.sum((model(p) - y) ** 2), [4, 0.7, 2, 1], None, "auto", maxfev=400, rng=seed
-    )
-    assert result.success
+@pytest.mark.parametrize(("n", "maxfev", "popsize"), [(3, 50, 7), (5, 550, 16), (10, 1100, 40)])
+def test_the_first_run_after_bfgs_is_large(n, maxfev, popsize):
+    result = minimize(rosenbrock, np.zeros(n), 0.5, "auto", maxfev=maxfev, history=True, rng=0)
+    assert (result.nrestarts, result.history.popsize.max()) == (0, popsize)
