@@ -106,7 +106,7 @@ _PER_VARIABLE = {
     "confirmation.claim": "x stds width size undetermined",
     "confirmation.poll": "gain best matters",
     "confirmation.bowl": "held",
-    "survey": "active start trial direction gain effect even seen",
+    "survey": "active start trial direction gain effect seen",
     "start": "x steps",
     "final": "x",
 }

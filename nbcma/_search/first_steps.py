@@ -23,12 +23,11 @@ _BLIND = 8  # decades without an effect, after which the start is taken for 0
 _REACH = 1e3  # times |x0| or 1: the longest step that has no effect at all
 _ROUNDING = 1e-13  # of the guess: a shorter step counts only if it gains
 _MATERIAL = 1e-3  # this share of the value
-_EVEN = 0.1  # of a step's effect: two ways that agree so well may both have left a peak behind
 _MOST = 100  # variables: above, the probes would cost as much as a hundred generations
 _REPEATS = 3  # of x0, which show noise
 
-# What a variable's step is doing. One that is leaving shrinks until it is off a plateau.
-LEAVING, DONE, SHRINKING, NEW, GROWING = range(-3, 2)
+# What a variable's step is doing. One that stands without having grown is checked against a tenth.
+CHECKING, DONE, STANDS, SHRINKING, NEW, GROWING = range(6)
 
 
 @structure
@@ -49,7 +48,6 @@ class Survey(Structure):
     direction: Ints = saved("survey.direction")
     gain: Floats = saved("survey.gain")  # of the step that stands
     effect: Floats = saved("survey.effect")
-    even: Ints = saved("survey.even")  # whether that was the same both ways
     seen: Ints = saved("survey.seen")  # whether it has had an effect
 
 
@@ -118,7 +116,7 @@ def _place(variables: Variables, j: int, step: float) -> float:
 def _begin_scan(own: Survey, variables: Variables) -> int:
     own.decade = own.count = 0
     for j in range(variables.x0.size):
-        own.gain[j], own.effect[j], own.even[j] = 0.0, 0.0, 0
+        own.gain[j] = own.effect[j] = 0.0
         if variables.real[j] and not own.seen[j]:
             own.active[own.count], own.trial[j], own.direction[j] = j, own.start[j], NEW
             own.count += 1
@@ -172,9 +170,9 @@ def read(own: Survey, run: Run, k: int, row: int) -> None:
 
 
 @kernel
-def _leave_plateau(own: Survey, steps: Floats, j: int, effect: float, visible: float) -> None:
-    """In a bowl or a kink a tenth of a step does at most a tenth as much. If it does more, the step
-    is too long, as for the position of a narrow peak."""
+def _check(own: Survey, steps: Floats, j: int, effect: float, visible: float) -> None:
+    """On a slope, in a bowl or at a kink, a tenth of a step does about a tenth as much or less. If
+    it does more, the step is longer than the variable's scale, as for a narrow peak's position."""
     h = own.trial[j]
     if effect > max(visible, own.effect[j] / 8):
         steps[j], own.gain[j], own.trial[j] = h / 10, 0.0, h / 10
@@ -192,21 +190,20 @@ def _adapt(own: Survey, variables: Variables, f0: float, visible: float, noisy: 
         j = own.active[k]
         h, below, above = own.trial[j], own.merits[2 * j] - f0, own.merits[2 * j + 1] - f0
         gain, effect, before = -min(below, above), max(abs(below), abs(above)), own.effect[j]
-        if own.direction[j] == LEAVING:
-            _leave_plateau(own, steps, j, effect, visible)
+        if own.direction[j] == CHECKING:
+            _check(own, steps, j, effect, visible)
             continue
         # On the floor of a steep valley, the shortest steps gain what x0's rounding has cost.
         if gain <= visible or (h < _ROUNDING * own.start[j] and gain < _MATERIAL * abs(f0)):
             gain = 0.0
         if own.direction[j] == GROWING and effect == inf and not gain:  # it has left the domain
-            own.direction[j] = DONE
+            own.direction[j] = STANDS
             continue
         own.seen[j] |= effect > visible
         # A longer step stands if it gains three times as much, or if nothing was seen before.
         taken = own.direction[j] != GROWING or before <= visible or gain >= 3 * own.gain[j]
         if taken:
             steps[j], own.gain[j], own.effect[j] = h, gain, effect
-            own.even[j] = visible < effect < inf and abs(below - above) <= _EVEN * effect
         x0, widest = variables.x0[j], min((variables.right[j] - variables.left[j]) / 4, LARGEST)
         # The parabola through the three values, at 10 h.
         further = below + above <= 0.15 * gain or x0 == variables.low[j] or x0 == variables.high[j]
@@ -219,7 +216,7 @@ def _adapt(own: Survey, variables: Variables, f0: float, visible: float, noisy: 
             own.direction[j], own.trial[j] = GROWING, min(longer, widest)
             gaining |= gain > 0.0
         else:
-            own.direction[j] = DONE if own.direction[j] == GROWING or gain > 0.0 else SHRINKING
+            own.direction[j] = STANDS if own.direction[j] == GROWING or gain > 0.0 else SHRINKING
     for j in range(steps.size):
         most = max(most, own.gain[j])
     for k in range(own.count):
@@ -232,10 +229,13 @@ def _adapt(own: Survey, variables: Variables, f0: float, visible: float, noisy: 
         # Without a gain, a step shrinks until it does no more harm than the others do good.
         if shrinks and own.effect[j] > _HARM * most:
             own.trial[j] = h / 10
-        elif own.even[j] and own.direction[j] != GROWING:
-            own.direction[j], own.trial[j], own.even[j] = LEAVING, steps[j] / 10, 0
-        elif LEAVING < own.direction[j] < GROWING:
+        elif own.direction[j] == DONE:
             continue
+        elif own.direction[j] == STANDS or own.direction[j] == SHRINKING:
+            # Under noise any step seems to do as much as a longer one.
+            if noisy or steps[j] > own.start[j] or not visible < own.effect[j] < inf:
+                continue
+            own.direction[j], own.trial[j] = CHECKING, steps[j] / 10
         own.active[count] = j
         count += 1
     own.count = count

@@ -95,8 +95,9 @@ def test_probes_come_in_batches_of_popsize():
     [
         (lambda u: np.exp(-u * u / 2), [1200, 656.3, 0.6, 80], [3000, 656, 2, 50]),
         (lambda u: 1 / (1 + u * u), [-0.6, 6.0004e9, 3e5, 1], [-0.5, 6e9, 1e6, 1]),
+        (np.tanh, [2, 8979e3, 15, 1], [5, 8979.02e3, 30, 1.5]),
     ],
-    ids=["spectral line", "resonance"],
+    ids=["spectral line", "resonance", "edge"],
 )
 def test_a_narrow_peak_far_from_the_origin_is_not_stepped_over(shape, truth, x0, seed):
     t = truth[1] + truth[2] * np.linspace(-12, 10, 120)
